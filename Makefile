@@ -1,0 +1,71 @@
+# Every target works alone in a fresh clone: it makes $(VENV) and installs what it needs.
+# The checkout itself stays pure Python; the compiled package is built into $(LIB).
+
+PYTHON ?= python3
+VENV ?= .venv
+LIB := build/compiled
+ARGS ?=
+
+PY := $(abspath $(VENV))/bin/python
+PIP := $(PY) -m pip install --quiet --disable-pip-version-check
+# Run from build/, so that the working directory never decides which package is imported.
+COMPILED := cd build && PYTHONPATH="$(CURDIR)/$(LIB)" PYBAYES_EXPECT=compiled $(PY)
+PURE := mkdir -p build && cd build && PYTHONPATH="$(CURDIR)" PYBAYES_EXPECT=pure $(PY)
+
+extras_base :=
+extras_demo := plot pandas
+extras_test := test plot pandas progress
+extras_peers := $(extras_test) bench dask doc
+extras_doc := doc plot pandas
+
+.PHONY: demo test test-compiled test-pure test-checkout lint bench build clean
+.PRECIOUS: $(VENV)/.has-%
+
+demo: build $(VENV)/.has-demo
+	$(COMPILED) -m pybayes.demo $(ARGS)
+
+test: test-compiled test-pure
+
+test-compiled: build $(VENV)/.has-test
+	$(COMPILED) -m pybayes.tests $(ARGS)
+
+test-pure: $(VENV)/.has-test
+	$(PURE) -m pybayes.tests $(ARGS)
+
+test-checkout: build $(VENV)/.has-particles
+	$(COMPILED) -m pytest -q ../tests $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+bench: build $(VENV)/.has-particles
+	$(COMPILED) ../stress/bench.py $(ARGS)
+	$(PURE) ../stress/bench.py $(ARGS)
+
+build: $(VENV)/.has-base
+	PYBAYES_USE_CYTHON=yes $(PY) setup.py --quiet build --build-lib $(LIB)
+	@# A module that left the checkout must leave the build too.
+	@cd $(LIB) && find pybayes -name '*.py' -o -name '*.pxd' | while read -r file; do \
+		[ -e "$(CURDIR)/$$file" ] || rm -f "$$file" "$${file%.*}".*.so; done
+
+clean:
+	rm -rf build dist *.egg-info
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --upgrade setuptools 'tomli; python_version < "3.11"'
+
+$(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(PY) support/requirements.py $(extras_$*) > $@.txt
+	$(PIP) -r $@.txt
+	@touch $@
+
+$(VENV)/.has-particles: $(VENV)/.has-peers
+	$(PIP) --no-deps particles
+	@touch $@
+
+$(VENV)/.has-lint: $(VENV)/.has-test
+	$(PIP) 'ruff~=0.17.8' 'mypy~=2.5.0'
+	@touch $@

@@ -1,0 +1,2 @@
+from pybayes.filters cimport *
+from pybayes.pdfs cimport *

@@ -1,0 +1,24 @@
+cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._linalg as _linalg
+from pybayes.wrappers._numpy cimport Tracked
+
+
+cdef class Parameter(Tracked):
+    cdef readonly str name
+
+    cpdef assign(self, value)
+    cpdef checked(self)
+    cpdef check(self, value)
+    cdef _accept(self, value, tuple shape)
+
+
+cdef class Covariance(Parameter):
+    cdef object _factored, _root
+
+    cpdef check(self, value)
+    cpdef root(self)
+
+
+cdef class Saveable:
+    cdef dict __dict__
+    cdef object __weakref__

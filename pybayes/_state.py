@@ -1,0 +1,83 @@
+"""What pdfs and filters hold: parameters that users may edit, and state that can be saved."""
+
+from __future__ import annotations
+
+import copyreg
+from typing import Any
+
+import pybayes._arrays as arrays
+import pybayes.wrappers._linalg as _linalg
+from pybayes._arrays import Shape
+from pybayes.wrappers._numpy import Array, Tracked
+
+
+class Parameter(Tracked):
+    """A finite array of fixed shape that its user may replace or edit in place.
+
+    `array` is what the user sees: their own array, if it needed no conversion. Computations read
+    `checked`, which notices edits by comparing bits, so nothing derived from it goes stale.
+    """
+
+    def __init__(self, value: Any, shape: Shape, name: str) -> None:
+        self.name = name
+        self._accept(value, shape)
+
+    def assign(self, value: Any) -> None:
+        """Replace the array by one of the same shape, or raise and keep the old one."""
+        self._accept(value, self.snapshot.shape)
+
+    def checked(self) -> Array:
+        """Return the value, contiguous and valid: the same object while it is unchanged."""
+        if self.edited():
+            self.assign(self.array)
+        return self.snapshot
+
+    def check(self, value: Array) -> None:
+        """Refuse a finite value of the right shape that this parameter cannot take."""
+
+    def _accept(self, value: Any, shape: Shape) -> None:
+        array = arrays.as_floats(value, self.name)
+        snapshot = arrays.as_array(array.copy(), shape, self.name)
+        self.check(snapshot)
+        self.track(array, snapshot)
+
+
+class Covariance(Parameter):
+    """A symmetric positive semi-definite `Parameter`."""
+
+    def __init__(self, value: Any, size: int, name: str) -> None:
+        Parameter.__init__(self, value, (size, size), name)
+        self._factored: Array | None = None
+        self._root: Array = arrays.NOTHING
+
+    def check(self, value: Array) -> None:
+        arrays.check_covariance(value, self.name)
+
+    def root(self) -> Array:
+        """Return the upper triangular S with S.T @ S the covariance; do not write to it."""
+        cov = self.checked()
+        if cov is not self._factored:
+            self._root = _linalg.cholesky(cov)
+            self._factored = cov
+        return self._root
+
+
+class Saveable:
+    """Copying and pickling that work alike in both builds, and from one to the other.
+
+    A subclass adds its own entries, under public names, in ``__getstate__`` and reads them back
+    in ``__setstate__``. Attributes set by users and their subclasses are carried here.
+    """
+
+    # Compiled classes keep their fields outside __dict__. Pure ones do the same through
+    # __slots__, so that __dict__ holds the same in both builds: what users put there.
+    __slots__ = ("__dict__", "__weakref__")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copyreg.__newobj__, (type(self),), self.__getstate__()  # type: ignore[attr-defined]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"attributes": dict(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state["attributes"])

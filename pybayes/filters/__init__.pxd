@@ -1,0 +1,1 @@
+from pybayes.filters.base cimport Filter

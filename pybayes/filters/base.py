@@ -1,0 +1,84 @@
+"""The interface of every filter."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import pybayes._arrays as arrays
+from pybayes._state import Saveable
+from pybayes.pdfs.base import Pdf
+from pybayes.wrappers._numpy import Array
+
+
+class Estimates(NamedTuple):
+    """The state's moments at each step of a series, from `Filter.run` or `Filter.smooth`."""
+
+    means: Array
+    """Shape (T, n)."""
+    covs: Array
+    """Shape (T, n, n)."""
+    log_likelihoods: Array
+    """log p(y[t] | y[:t]), shape (T,); 0 at a missing step."""
+
+
+class Filter(Saveable):
+    """A recursive Bayesian estimator.
+
+    Each step predicts and then updates, so the prior is on the step before the first observation.
+    """
+
+    __slots__ = ()
+
+    def bayes(self, yt: ArrayLike, cond: ArrayLike | None = None) -> bool:
+        """Move one step on and take in the observation `yt`, NaN where missing. Returns True."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement bayes()")
+
+    def posterior(self) -> Pdf:
+        """Return the density of the state: the filter's own object, which the next step changes."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement posterior()")
+
+    def evidence_log(self, yt: ArrayLike) -> float:
+        """Return the log density of `yt` as the latest step predicted it; call it after `bayes`."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement evidence_log()")
+
+    def run(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
+        """Filter a series, leaving the filter where one `bayes` call a step would.
+
+        The filter's present state is the prior, on the step before ``ys[0]``.
+
+        Parameters
+        ----------
+        ys : array_like, (T, j) or (T,)
+            Observations, NaN where missing.
+        conds : array_like, (T, k) or (T,), optional
+            The condition of each step.
+        """
+        series = _rows(ys, "ys")
+        conditions: Any = [None] * len(series) if conds is None else _rows(conds, "conds")
+        if conds is not None:
+            arrays.check_shape(conditions, (len(series), "k"), "conds")
+        size = self.posterior().shape()
+        count = len(series)
+        out = Estimates(np.empty((count, size)), np.empty((count, size, size)), np.empty(count))
+        for t, y in enumerate(series):
+            self.bayes(y, conditions[t])
+            pdf: Any = self.posterior()
+            out.means[t] = pdf.mean()
+            # A density that knows only its variances gives a diagonal.
+            out.covs[t] = (
+                pdf.covariance() if hasattr(pdf, "covariance") else np.diag(pdf.variance())
+            )
+            out.log_likelihoods[t] = self.evidence_log(y)
+        return out
+
+    def smooth(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
+        """As `run`, but each step's moments are given all of `ys`."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement smooth()")
+
+
+def _rows(values: ArrayLike, name: str) -> Array:
+    array = arrays.as_floats(values, name)
+    return arrays.as_series(array, array.shape[-1] if array.ndim > 1 else 1, name)

@@ -1,0 +1,1 @@
+"""The unit tests. They ship with the package: ``python -m pybayes.tests``."""

@@ -1,0 +1,127 @@
+# cython: cdivision=True
+"""C twin of `_linalg.py`."""
+
+from libc.math cimport INFINITY, fabs, log, sqrt
+from libc.string cimport memset
+
+from pybayes.wrappers._numpy cimport extent, new_matrix, new_vector, readable, writable
+
+import numpy as np
+
+cdef extern from "tolerances.h":
+    const double PB_SLACK, PB_FLOOR, PB_PIVOT, PB_ON_SUPPORT, PB_LOG_2PI
+
+cdef enum:
+    IS_ASYMMETRIC = 1
+    IS_INDEFINITE = 2
+
+ASYMMETRIC, INDEFINITE = IS_ASYMMETRIC, IS_INDEFINITE
+SLACK, FLOOR, PIVOT, ON_SUPPORT, LOG_2PI = PB_SLACK, PB_FLOOR, PB_PIVOT, PB_ON_SUPPORT, PB_LOG_2PI
+
+
+cdef inline void eliminate(double* root, Py_ssize_t i, Py_ssize_t n) noexcept nogil:
+    """Take from row i, from its diagonal on, what the finished rows above it explain."""
+    cdef Py_ssize_t above, column
+    cdef double weight
+    for above in range(i):
+        weight = root[above * n + i]
+        if weight != 0:
+            for column in range(i, n):
+                root[i * n + column] -= weight * root[above * n + column]
+
+
+cdef inline void normalise(double* root, Py_ssize_t i, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t column
+    cdef double scale = sqrt(root[i * n + i])
+    for column in range(i, n):
+        root[i * n + column] /= scale
+
+
+cdef int fault(const double* cov, double* work, Py_ssize_t n) noexcept nogil:
+    """`work` has (n + 1) n numbers."""
+    cdef double* slack = work + n * n
+    cdef double largest = 0, gap
+    cdef Py_ssize_t i, k
+    for i in range(n):
+        largest = max(largest, fabs(cov[i * n + i]))
+    for i in range(n):
+        slack[i] = PB_SLACK * fabs(cov[i * n + i]) + PB_FLOOR * largest + 1e-300
+        for k in range(i):
+            gap = fabs(cov[i * n + k] - cov[k * n + i])
+            if gap != 0 and gap > sqrt(slack[i]) * sqrt(slack[k]):
+                return IS_ASYMMETRIC
+    for i in range(n):
+        for k in range(i, n):
+            work[i * n + k] = cov[k * n + i]
+        work[i * n + i] += slack[i]
+        eliminate(work, i, n)
+        if not work[i * n + i] > 0:
+            return IS_INDEFINITE
+        normalise(work, i, n)
+    return 0
+
+
+cpdef (Py_ssize_t, int) covariance_fault(object covs) except *:
+    cdef Py_ssize_t position, n = extent(covs, -1), size = covs.size
+    if size == 0:
+        return 0, 0
+    cdef const double* data = readable(covs, size)
+    scratch = new_matrix(n + 1, n)
+    cdef double* work = writable(scratch, -1)
+    cdef int found
+    for position in range(size // (n * n)):
+        found = fault(data + position * n * n, work, n)
+        if found:
+            return position, found
+    return 0, 0
+
+
+cdef void factor(const double* cov, double* root, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i, k
+    for i in range(n):
+        for k in range(n):
+            root[i * n + k] = cov[i * n + k] if k >= i else 0
+        eliminate(root, i, n)
+        if root[i * n + i] > PB_PIVOT * n * fabs(cov[i * n + i]):
+            normalise(root, i, n)
+        else:
+            memset(root + i * n, 0, n * sizeof(double))
+
+
+cpdef object cholesky(object covs):
+    cdef Py_ssize_t position, n = extent(covs, -1), size = covs.size
+    cdef const double* data = readable(covs, size)
+    roots = np.zeros(covs.shape)
+    cdef double* out = writable(roots, size)
+    for position in range(size // (n * n) if n else 0):
+        factor(data + position * n * n, out + position * n * n, n)
+    return roots
+
+
+cdef double log_density(
+    const double* x, const double* mean, const double* root, double* whitened, Py_ssize_t n
+) noexcept nogil:
+    cdef Py_ssize_t i, k
+    cdef double residual, spread, scale, total = 0
+    for i in range(n):
+        residual = x[i] - mean[i]
+        spread = 0
+        for k in range(i):
+            residual -= root[k * n + i] * whitened[k]
+            spread += fabs(root[k * n + i])
+        scale = root[i * n + i]
+        whitened[i] = 0
+        if scale > 0:
+            whitened[i] = residual / scale
+            total -= 0.5 * (PB_LOG_2PI + whitened[i] * whitened[i]) + log(scale)
+        elif fabs(residual) > PB_ON_SUPPORT * (fabs(x[i]) + fabs(mean[i]) + spread):
+            return -INFINITY
+    return total
+
+
+cpdef double gauss_log_density(object x, object mean, object root) except? -1:
+    cdef Py_ssize_t n = extent(x, 0)
+    scratch = new_vector(n)
+    return log_density(
+        readable(x, n), readable(mean, n), readable(root, n * n), writable(scratch, n), n
+    )

@@ -1,0 +1,24 @@
+cpdef bint is_floats(object value) noexcept
+cpdef bint is_vector(object value, Py_ssize_t size) noexcept
+cpdef object contiguous(object array)
+cpdef bint all_finite(object array) except -1
+cpdef bint any_infinite(object array) except -1
+cpdef bint same(object first, object second) except -1
+
+# For the other C twins: checked access to an array's memory, and new arrays.
+cdef Py_ssize_t extent(object array, int axis) except -1
+cdef const double* readable(object array, Py_ssize_t size) except NULL
+cdef double* writable(object array, Py_ssize_t size) except NULL
+cdef Py_ssize_t* indices(object array, Py_ssize_t size) except NULL
+cdef object new_vector(Py_ssize_t size)
+cdef object new_matrix(Py_ssize_t rows, Py_ssize_t columns)
+
+
+cdef class Tracked:
+    cdef readonly object array
+    cdef readonly object snapshot
+
+    cpdef track(self, object array, object snapshot)
+    cpdef bint edited(self) except -1
+    cpdef overwrite(self, object value)
+    cdef int overwrite_from(self, const double* value, Py_ssize_t size) except -1

@@ -1,0 +1,81 @@
+"""Cheap questions about arrays, for code that runs once a step."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+
+_FLOAT = np.dtype(np.float64)
+_FEW = 32  # up to this size a Python sum is quicker than a NumPy reduction
+
+
+def vector_path() -> str | None:
+    """Name the vector instructions that the C kernels use; None in the pure build."""
+    return None
+
+
+def is_floats(value: Any) -> bool:
+    """Tell whether `value` is a plain ndarray of native float64, in any layout."""
+    return type(value) is np.ndarray and value.dtype == _FLOAT
+
+
+def is_vector(value: Any, size: int) -> bool:
+    """Tell whether `value` is a float64 array of shape (size,) that kernels can read as it is."""
+    return is_floats(value) and value.shape == (size,) and value.flags.c_contiguous
+
+
+def contiguous(array: Array) -> Array:
+    """Return `array` aligned and in C order, copying only if it is not."""
+    return array if array.flags.c_contiguous and array.flags.aligned else array.copy()
+
+
+def all_finite(array: Array) -> bool:
+    """Tell whether a contiguous array is free of NaN and infinity."""
+    if array.size <= _FEW and math.isfinite(sum(array.ravel().tolist())):
+        return True
+    return array.size == 0 or (math.isfinite(array.min()) and math.isfinite(array.max()))
+
+
+def any_infinite(array: Array) -> bool:
+    """Tell whether a contiguous array holds an infinity; NaN does not count."""
+    if array.size <= _FEW and math.isfinite(sum(array.ravel().tolist())):
+        return False
+    return array.size > 0 and (
+        math.isinf(np.fmin.reduce(array, axis=None)) or math.isinf(np.fmax.reduce(array, axis=None))
+    )
+
+
+def same(first: Array, second: Array) -> bool:
+    """Tell whether two float64 arrays have one shape and the same bits."""
+    return first.shape == second.shape and first.tobytes() == second.tobytes()
+
+
+class Tracked:
+    """An array that others may edit, beside a private snapshot of its last accepted value.
+
+    While anyone else holds `array` or `snapshot`, `overwrite` leaves that object alone. So a
+    result once handed out never changes, and a cache may be keyed on the snapshot's identity.
+    """
+
+    array: Array
+    snapshot: Array
+
+    def track(self, array: Array, snapshot: Array) -> None:
+        """Follow `array`, whose accepted value is the contiguous `snapshot`."""
+        self.array = array
+        self.snapshot = snapshot
+
+    def edited(self) -> bool:
+        """Tell whether the array differs from the snapshot."""
+        array, snapshot = self.array, self.snapshot
+        return array.tobytes() != snapshot.tobytes() or array.shape != snapshot.shape
+
+    def overwrite(self, value: Array) -> None:
+        """Take a copy of `value`, of the snapshot's shape, as accepted."""
+        self.array = value.copy()
+        self.snapshot = value.copy()

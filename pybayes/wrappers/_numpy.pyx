@@ -1,0 +1,178 @@
+"""C twin of `_numpy.py`, and the only place that takes an array's address."""
+
+cimport numpy as cnp
+from cpython.object cimport PyObject
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memcmp, memcpy
+
+import numpy as np
+from numpy.typing import NDArray
+
+cnp.import_array()
+
+cdef extern from "dispatch.h":
+    bint pb_use_avx2()
+
+cdef extern from "Python.h":
+    Py_ssize_t references "Py_REFCNT"(PyObject* value)
+
+Array = NDArray[np.float64]
+
+
+def vector_path():
+    return "avx2" if pb_use_avx2() else "generic"
+
+
+cpdef bint is_floats(object value) noexcept:
+    return (
+        cnp.PyArray_CheckExact(value)
+        and cnp.PyArray_TYPE(<cnp.ndarray>value) == cnp.NPY_DOUBLE
+        and cnp.PyArray_ISNOTSWAPPED(<cnp.ndarray>value)
+    )
+
+
+cdef inline bint is_dense(object value) noexcept:
+    return is_floats(value) and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>value)
+
+
+cdef inline Py_ssize_t count(object array) noexcept:
+    cdef Py_ssize_t size = 1
+    cdef int axis
+    for axis in range(cnp.PyArray_NDIM(<cnp.ndarray>array)):
+        size *= cnp.PyArray_DIM(<cnp.ndarray>array, axis)
+    return size
+
+
+cdef inline double* address(object array) noexcept:
+    return <double*>cnp.PyArray_DATA(<cnp.ndarray>array)
+
+
+cpdef bint is_vector(object value, Py_ssize_t size) noexcept:
+    return (
+        is_dense(value)
+        and cnp.PyArray_NDIM(<cnp.ndarray>value) == 1
+        and cnp.PyArray_DIM(<cnp.ndarray>value, 0) == size
+    )
+
+
+cpdef object contiguous(object array):
+    return array if is_dense(array) else array.copy()
+
+
+cdef Py_ssize_t extent(object array, int axis) except -1:
+    """The length of an axis; negative axes count from the last."""
+    if not cnp.PyArray_Check(array):
+        raise TypeError(f"a kernel needs an array, got {type(array).__name__}")
+    cdef int ndim = cnp.PyArray_NDIM(<cnp.ndarray>array)
+    if not -ndim <= axis < ndim:
+        raise ValueError(f"a kernel needs axis {axis} of an array of shape {array.shape}")
+    return cnp.PyArray_DIM(<cnp.ndarray>array, axis if axis >= 0 else axis + ndim)
+
+
+cdef const double* readable(object array, Py_ssize_t size) except NULL:
+    """The address of a contiguous float64 array of `size` numbers; any size if negative."""
+    if not is_dense(array):
+        raise TypeError("a kernel needs a contiguous float64 array")
+    if size >= 0 and count(array) != size:
+        raise ValueError(f"a kernel needs {size} numbers, got shape {array.shape}")
+    return address(array)
+
+
+cdef double* writable(object array, Py_ssize_t size) except NULL:
+    cdef const double* data = readable(array, size)
+    if not cnp.PyArray_ISWRITEABLE(<cnp.ndarray>array):
+        raise ValueError("a kernel needs a writable array")
+    return <double*>data
+
+
+cdef Py_ssize_t* indices(object array, Py_ssize_t size) except NULL:
+    """The address of a contiguous intp array of `size` numbers, whose values are not checked."""
+    if not (
+        cnp.PyArray_CheckExact(array)
+        and cnp.PyArray_EquivTypenums(cnp.PyArray_TYPE(<cnp.ndarray>array), cnp.NPY_INTP)
+        and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>array)
+        and count(array) == size
+    ):
+        raise TypeError(f"a kernel needs a contiguous intp array of {size} numbers")
+    return <Py_ssize_t*>cnp.PyArray_DATA(<cnp.ndarray>array)
+
+
+cdef object new_vector(Py_ssize_t size):
+    cdef cnp.npy_intp shape = size
+    return cnp.PyArray_SimpleNew(1, &shape, cnp.NPY_DOUBLE)
+
+
+cdef object new_matrix(Py_ssize_t rows, Py_ssize_t columns):
+    cdef cnp.npy_intp[2] shape = [rows, columns]
+    return cnp.PyArray_SimpleNew(2, shape, cnp.NPY_DOUBLE)
+
+
+cpdef bint all_finite(object array) except -1:
+    cdef const double* data = readable(array, -1)
+    cdef Py_ssize_t i, size = count(array)
+    cdef double a = 0, b = 0, c = 0, d = 0
+    # x * 0 is NaN exactly when x is not finite; four sums keep the adder busy.
+    for i in range(0, size - 3, 4):
+        a += data[i] * 0
+        b += data[i + 1] * 0
+        c += data[i + 2] * 0
+        d += data[i + 3] * 0
+    for i in range(size & ~3, size):
+        a += data[i] * 0
+    return a + b + c + d == 0
+
+
+cpdef bint any_infinite(object array) except -1:
+    cdef const double* data = readable(array, -1)
+    cdef Py_ssize_t i
+    for i in range(count(array)):
+        if fabs(data[i]) == INFINITY:
+            return True
+    return False
+
+
+cpdef bint same(object first, object second) except -1:
+    if not (is_dense(first) and is_dense(second)):
+        return first.shape == second.shape and first.tobytes() == second.tobytes()
+    cdef int axis, ndim = cnp.PyArray_NDIM(<cnp.ndarray>first)
+    if ndim != cnp.PyArray_NDIM(<cnp.ndarray>second):
+        return False
+    for axis in range(ndim):
+        if cnp.PyArray_DIM(<cnp.ndarray>first, axis) != cnp.PyArray_DIM(<cnp.ndarray>second, axis):
+            return False
+    return memcmp(address(first), address(second), count(first) * sizeof(double)) == 0
+
+
+cdef inline bint is_private(PyObject* array, Py_ssize_t size) noexcept:
+    """Whether one reference alone can see this memory, so that reusing it surprises nobody."""
+    return (
+        references(array) == 1
+        and is_floats(<object>array)
+        and cnp.PyArray_CHKFLAGS(<cnp.ndarray>array, cnp.NPY_ARRAY_CARRAY | cnp.NPY_ARRAY_OWNDATA)
+        and count(<object>array) == size
+    )
+
+
+cdef class Tracked:
+    cpdef track(self, object array, object snapshot):
+        readable(snapshot, -1)
+        self.array = array
+        self.snapshot = snapshot
+
+    cpdef bint edited(self) except -1:
+        return not same(self.array, self.snapshot)
+
+    cpdef overwrite(self, object value):
+        value = contiguous(value)
+        cdef const double* data = readable(value, -1)
+        self.overwrite_from(data, count(value))
+
+    cdef int overwrite_from(self, const double* value, Py_ssize_t size) except -1:
+        if not is_private(<PyObject*>self.snapshot, size):
+            readable(self.snapshot, size)
+            self.snapshot = cnp.PyArray_Copy(self.snapshot)
+        if not is_private(<PyObject*>self.array, size):
+            self.array = cnp.PyArray_Copy(self.snapshot)
+        memcpy(address(self.snapshot), value, size * sizeof(double))
+        memcpy(address(self.array), value, size * sizeof(double))
+        return 0
