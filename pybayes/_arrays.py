@@ -21,6 +21,8 @@ Shape = tuple[int | str, ...]  # a str stands for an axis of any length, and nam
 NOTHING: Array = np.empty(0)
 NOTHING.flags.writeable = False
 
+_global_stream: np.random.Generator | None = None  # kept, as making one costs more than a draw
+
 
 def as_floats(value: Any, name: str) -> Array:
     """Convert to a float64 ndarray in any layout; masked and pandas-missing entries become NaN."""
@@ -179,8 +181,14 @@ def as_count(value: Any, least: int, name: str) -> int:
 
 def as_generator(rng: Any) -> np.random.Generator:
     """Convert a seed to a Generator; None draws from the stream that ``np.random.seed`` sets."""
+    global _global_stream
     if rng is None:
-        return np.random.Generator(np.random.get_bit_generator())  # type: ignore[attr-defined]
+        source = np.random.get_bit_generator()  # type: ignore[attr-defined]
+        if _global_stream is None or _global_stream.bit_generator is not source:
+            _global_stream = np.random.Generator(source)
+        return _global_stream
+    if type(rng) is np.random.Generator:
+        return rng
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:

@@ -1,3 +1,4 @@
 from pybayes.pdfs.base cimport CPdf, Pdf
-from pybayes.pdfs.gauss cimport AbstractGaussPdf, GaussPdf
+from pybayes.pdfs.conditional_gauss cimport GaussCPdf, LinGaussCPdf, MLinGaussCPdf
+from pybayes.pdfs.gauss cimport AbstractGaussPdf, GaussPdf, LogNormPdf
 from pybayes.pdfs.rv cimport RV, RVComp

@@ -1,7 +1,8 @@
 """Random variables and probability densities."""
 
 from pybayes.pdfs.base import CPdf, Pdf
-from pybayes.pdfs.gauss import AbstractGaussPdf, GaussPdf
+from pybayes.pdfs.conditional_gauss import GaussCPdf, LinGaussCPdf, MLinGaussCPdf
+from pybayes.pdfs.gauss import AbstractGaussPdf, GaussPdf, LogNormPdf
 from pybayes.pdfs.rv import RV, RVComp
 
 __all__ = [
@@ -11,4 +12,8 @@ __all__ = [
     "Pdf",
     "AbstractGaussPdf",
     "GaussPdf",
+    "LogNormPdf",
+    "MLinGaussCPdf",
+    "LinGaussCPdf",
+    "GaussCPdf",
 ]

@@ -6,9 +6,14 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 import pybayes._arrays as arrays
+import pybayes.pdfs._foreign as foreign
+import pybayes.pdfs._rows as rows
+import pybayes.wrappers._densities as _densities
+import pybayes.wrappers._numpy as _numpy
 from pybayes._state import Saveable
 from pybayes.pdfs.rv import RV, RVComp
 from pybayes.wrappers._numpy import Array
@@ -29,7 +34,8 @@ class CPdf(Saveable):
     """A conditional density p(x | cond).
 
     A subclass calls ``_set_rvs`` in its constructor, and needs only `sample` and `eval_log` to
-    work in every filter.
+    work in every filter. One that also overrides `sample_many` and `eval_log_many` is called
+    once for a whole cloud of particles.
 
     Attributes
     ----------
@@ -81,10 +87,132 @@ class CPdf(Saveable):
 
     def samples(self, n: int, cond: ArrayLike | None = None, rng: Any = None) -> Array:
         """Draw `n` independent x given one `cond`, shape (n, dim)."""
+        count, generator = arrays.as_count(n, 0, "n"), arrays.as_generator(rng)
+        one = self._check_cond(cond).reshape(1, -1) if self.cond_shape() else rows.NO_COND
+        return self._draw(rows.spread(one, count), generator)
+
+    def sample_many(self, conds: ArrayLike, rng: Any = None) -> Array:
+        """Draw one x for each condition.
+
+        Parameters
+        ----------
+        conds : array_like, (N, cond_dim)
+            Scalar conditions may be 1-D.
+        rng : seed or Generator, optional
+            By default the stream that ``np.random.seed`` sets.
+
+        Returns
+        -------
+        ndarray, (N, dim)
+        """
+        checked = rows.as_cond_rows(conds, self.cond_shape(), False)
+        return self._draw_rows(checked, arrays.as_generator(rng))
+
+    def eval_log_many(self, xs: ArrayLike, conds: ArrayLike | None = None) -> Array:
+        """Return log p(xs[i] | conds[i]) for each i.
+
+        Parameters
+        ----------
+        xs : array_like, (N, dim) or (dim,)
+        conds : array_like, (N, cond_dim) or (cond_dim,), optional
+            A single x goes with every condition, and a single condition with every x. Scalars
+            may be 1-D.
+
+        Returns
+        -------
+        ndarray, (N,)
+        """
+        points = rows.as_rows(xs, self.shape(), "xs", True)
+        checked = rows.as_cond_rows(conds, self.cond_shape(), True)
+        if len(points) != len(checked) and len(points) != 1 and len(checked) != 1:
+            raise ValueError(
+                "xs and conds must have as many rows, or one of them a single row; "
+                f"got shapes {points.shape} and {checked.shape}"
+            )
+        return self._score_rows(points, checked)
+
+    # What filters and compound densities call. These three trust their arguments to be finite,
+    # contiguous and of the right width, never write to them, honour every override, and return
+    # a new contiguous array.
+
+    def _draw(self, conds: Array, rng: Generator) -> Array:
+        """`sample_many` for `conds` (N, cond_dim)."""
+        if not foreign.replaces(self, "sample_many", _SAMPLE_MANY):
+            return self._draw_rows(conds, rng)
         pdf: Any = self  # untyped, so that an override is called with these arguments alone
-        options = {} if rng is None else {"rng": arrays.as_generator(rng)}
-        draws = [pdf.sample(cond, **options) for _ in range(arrays.as_count(n, 0, "n"))]
-        return np.array(draws, dtype=np.float64).reshape(n, self.shape())
+        options = {"rng": rng} if foreign.takes_rng(self, "sample_many") else {}
+        with foreign.global_stream_from(rng):
+            draws = pdf.sample_many(conds.copy(), **options)
+        return rows.as_draws(draws, len(conds), self.shape(), self._result_of("sample_many"))
+
+    def _score(self, xs: Array, conds: Array) -> Array:
+        """`eval_log_many` for `xs` (N or 1, dim) and `conds` (N or 1, cond_dim)."""
+        if not foreign.replaces(self, "eval_log_many", _EVAL_LOG_MANY):
+            return self._score_rows(xs, conds)
+        pdf: Any = self
+        count = _densities.paired_rows(xs, conds)
+        # Full arrays, so that an override need not think about broadcasting.
+        given = rows.spread(conds, count).copy() if self.cond_shape() else None
+        logs = pdf.eval_log_many(rows.spread(xs, count).copy(), given)
+        return rows.as_log_densities(logs, count, self._result_of("eval_log_many"))
+
+    def _score_observed(self, y: Array, conds: Array) -> Array:
+        """The log density, (N,), of those coordinates of one `y` (dim,) that are not NaN.
+
+        It is 0 if all are NaN. If only some are, and this density has no known marginals, that is
+        a ValueError.
+        """
+        if _numpy.all_finite(y):
+            return self._score(y[None], conds)
+        if np.isnan(y).all():
+            return np.zeros(len(conds))
+        if foreign.replaces(self, "eval_log_many", _EVAL_LOG_MANY):
+            raise self._cannot_drop(y)
+        return self._score_part(y, conds)
+
+    # Their defaults, by the scalar methods; `_batched` has the vectorised ones.
+
+    def _draw_rows(self, conds: Array, rng: Generator) -> Array:
+        pdf: Any = self
+        size, conditional, name = self.shape(), self.cond_shape() > 0, self._result_of("sample")
+        takes_rng, compiled = foreign.takes_rng(self, "sample"), foreign.is_compiled(self, "sample")
+        draws = np.empty((len(conds), size))
+        with foreign.global_stream_from(rng):
+            for i in range(len(conds)):
+                cond = _densities.get_row(conds, i) if conditional else None
+                if takes_rng:
+                    draw = pdf.sample(cond, rng=rng)
+                else:
+                    draw = self.sample(cond) if compiled else pdf.sample(cond)
+                _densities.set_row(draws, i, arrays.as_vector(draw, size, name))
+        return draws
+
+    def _score_rows(self, xs: Array, conds: Array) -> Array:
+        pdf: Any = self
+        conditional, name = self.cond_shape() > 0, self._result_of("eval_log")
+        compiled = foreign.is_compiled(self, "eval_log")
+        logs = []
+        for i in range(_densities.paired_rows(xs, conds)):
+            x = _densities.get_row(xs, i)
+            cond = _densities.get_row(conds, i) if conditional else None
+            if compiled:
+                logs.append(self.eval_log(x, cond))
+            else:
+                logs.append(rows.as_log_density(pdf.eval_log(x, cond), name))
+        return rows.as_log_densities(np.array(logs), len(logs), name)
+
+    def _score_part(self, y: Array, conds: Array) -> Array:
+        raise self._cannot_drop(y)
+
+    def _cannot_drop(self, y: Array) -> ValueError:
+        return ValueError(
+            f"{type(self).__name__} cannot drop the missing coordinates "
+            f"{np.flatnonzero(np.isnan(y)).tolist()} of an observation: give all or none of them, "
+            "or use a ProdCPdf with a factor for each part that may be missing"
+        )
+
+    def _result_of(self, method: str) -> str:
+        return f"the result of {type(self).__name__}.{method}()"
 
     def _set_rvs(self, shape: int, rv: RVLike, cond_shape: int, cond_rv: RVLike) -> None:
         """Set `rv` and `cond_rv`, checking their dimensions; None makes an anonymous one."""
@@ -107,6 +235,10 @@ class CPdf(Saveable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.rv, self.cond_rv = state["rv"], state["cond_rv"]
+
+
+_SAMPLE_MANY: Any = vars(CPdf)["sample_many"]
+_EVAL_LOG_MANY: Any = vars(CPdf)["eval_log_many"]
 
 
 class Pdf(CPdf):

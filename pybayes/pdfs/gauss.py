@@ -4,16 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 import pybayes._arrays as arrays
+import pybayes.pdfs._rows as rows
+import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._linalg as _linalg
+import pybayes.wrappers._random as _random
 from pybayes._state import Covariance, Parameter
-from pybayes.pdfs.base import Pdf, RVLike
+from pybayes.pdfs._batched import BatchedPdf
+from pybayes.pdfs.base import RVLike
 from pybayes.wrappers._numpy import Array
 
 
-class AbstractGaussPdf(Pdf):
+class AbstractGaussPdf(BatchedPdf):
     """Base of the densities whose parameters are a vector and a covariance.
 
     Attributes
@@ -56,6 +62,20 @@ class AbstractGaussPdf(Pdf):
         self._set_rv(size, rv)
         self._mean, self._cov = location, spread
 
+    def _normal_draws(self, count: int, rng: Generator) -> Array:
+        mean = self._mean.checked()
+        conds, A = np.empty((count, 0)), arrays.NOTHING
+        return _random.linear_gauss(rng, conds, A, mean, self._cov.root())
+
+    def _normal_logs(self, xs: Array) -> Array:
+        mean = self._mean.checked()
+        return _densities.linear_gauss_log(xs, rows.NO_COND, arrays.NOTHING, mean, self._cov.root())
+
+    def _normal_part(self, y: Array) -> float:
+        seen = ~np.isnan(y)
+        root = _linalg.cholesky(self._cov.checked()[np.ix_(seen, seen)].copy())
+        return _linalg.gauss_log_density(y[seen], self._mean.checked()[seen], root)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={self.mu!r}, cov={self.R!r})"
 
@@ -96,9 +116,61 @@ class GaussPdf(AbstractGaussPdf):
         """Return a copy of the covariance, shape (n, n)."""
         return self._cov.checked().copy()
 
-    def eval_log(self, x: ArrayLike, cond: ArrayLike | None = None) -> float:
-        return _linalg.gauss_log_density(self._check_x(x), self._mean.checked(), self._cov.root())
+    def _draws(self, count: int, rng: Generator) -> Array:
+        return self._normal_draws(count, rng)
 
-    def sample(self, cond: ArrayLike | None = None, rng: Any = None) -> Array:
-        mean = self._mean.checked()
-        return mean + arrays.as_generator(rng).standard_normal(len(mean)) @ self._cov.root()
+    def _log(self, x: Array) -> float:
+        return _linalg.gauss_log_density(x, self._mean.checked(), self._cov.root())
+
+    def _logs(self, xs: Array) -> Array:
+        return self._normal_logs(xs)
+
+    def _part_log(self, y: Array) -> float:
+        return self._normal_part(y)
+
+
+class LogNormPdf(AbstractGaussPdf):
+    r"""The density of exp(z), coordinate by coordinate, for a normal z.
+
+    .. math:: p(x) = \mathcal N(\log x; \mu, R) / \prod_i x_i
+
+    Parameters
+    ----------
+    mean : array_like, (n,)
+    cov : array_like, (n, n)
+        The mean and covariance of the logarithm.
+    rv : RV, optional
+    """
+
+    __slots__ = ()
+
+    def __init__(self, mean: ArrayLike, cov: ArrayLike, rv: RVLike = None) -> None:
+        self._set_parameters(mean, cov, rv)
+
+    def mean(self, cond: ArrayLike | None = None) -> Array:
+        return np.exp(self._mean.checked() + self._cov.checked().diagonal() / 2)
+
+    def variance(self, cond: ArrayLike | None = None) -> Array:
+        variances = self._cov.checked().diagonal()
+        return np.expm1(variances) * np.exp(2 * self._mean.checked() + variances)
+
+    def _draws(self, count: int, rng: Generator) -> Array:
+        return np.exp(self._normal_draws(count, rng))
+
+    def _logs(self, xs: Array) -> Array:
+        zs, log_jacobians = to_logarithms(xs)
+        return self._normal_logs(zs) + log_jacobians
+
+    def _part_log(self, y: Array) -> float:
+        zs, log_jacobians = to_logarithms(y[None])
+        return self._normal_part(zs[0]) + log_jacobians[0]
+
+
+def to_logarithms(xs: Array) -> tuple[Array, Array]:
+    """Return z = log x for rows x, and log|dz/dx| of each: -inf if x is not positive.
+
+    NaN stays NaN and adds nothing to the latter.
+    """
+    outside = xs <= 0
+    zs = np.log(np.where(outside, 1.0, xs))
+    return zs, np.where(outside, -np.inf, np.where(np.isnan(zs), 0.0, -zs)).sum(axis=1)

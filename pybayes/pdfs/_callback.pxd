@@ -1,0 +1,9 @@
+cimport cython
+
+cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._numpy as _numpy
+
+cpdef checked(function, str name)
+cdef _shaped(value, tuple lead, tuple shape, str name)
+@cython.locals(i=Py_ssize_t, count=Py_ssize_t)
+cpdef apply(function, conds, tuple shape, bint vectorized, str name)

@@ -1,0 +1,53 @@
+"""Applying a user's function of the condition to a cloud."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import pybayes._arrays as arrays
+import pybayes.wrappers._densities as _densities
+import pybayes.wrappers._numpy as _numpy
+from pybayes.wrappers._numpy import Array
+
+Function = Callable[[Array], Any]
+
+
+def checked(function: Any, name: str) -> Function:
+    """Return `function`, or raise if it cannot be called."""
+    if not callable(function):
+        raise TypeError(f"{name} must be callable, got {function!r}")
+    return function
+
+
+def _shaped(value: Any, lead: tuple[int, ...], shape: tuple[int, ...], name: str) -> Array:
+    array = _numpy.contiguous(arrays.as_floats(value, name))
+    wanted, given = lead + shape, array.shape
+    if given != wanted:
+        if shape[0] == 1 and len(given) >= len(lead) and given == wanted[: len(given)]:
+            return array.reshape(wanted)  # a scalar may leave out its axes of length 1
+        arrays.check_shape(array, wanted, name)
+    return array
+
+
+def apply(
+    function: Function, conds: Array, shape: tuple[int, ...], vectorized: bool, name: str
+) -> Array:
+    """Return the finite values (N, *shape) of `function` at `conds`; do not write to them.
+
+    The function gets a copy, so it may change its argument, and it may reuse its result's memory
+    from one call to the next.
+    """
+    count = len(conds)
+    if vectorized and count:
+        values = _shaped(function(conds.copy()), (count,), shape, name)
+    else:
+        values = np.empty((count, *shape))
+        for i in range(count):
+            value = _shaped(function(_densities.get_row(conds, i)), (), shape, name)
+            _densities.set_row(values, i, value)
+    if not _densities.all_above(values, -np.inf):
+        arrays.check_finite(values, name)
+    return values

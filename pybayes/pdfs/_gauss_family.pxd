@@ -1,0 +1,19 @@
+cimport pybayes.pdfs._rows as rows
+from pybayes.pdfs._batched cimport BatchedCPdf
+from pybayes.pdfs.gauss cimport AbstractGaussPdf, GaussPdf, LogNormPdf
+
+
+cdef class GaussFamilyCPdf(BatchedCPdf):
+    cdef object _base_class
+
+    cpdef mean(self, cond=*)
+    cpdef variance(self, cond=*)
+    cdef _set_base_class(self, base_class)
+    cdef tuple _moments(self, conds)
+    cdef _normal_draws(self, conds, rng)
+    cdef _normal_logs(self, xs, conds)
+    cdef _normal_part(self, y, conds)
+    cdef list _given(self, conds)
+    cdef _draws(self, conds, rng)
+    cdef _logs(self, xs, conds)
+    cdef _part_logs(self, y, conds)

@@ -1,0 +1,12 @@
+cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._numpy as _numpy
+
+cpdef as_rows(value, Py_ssize_t size, str name, bint allow_one)
+cpdef as_cond_rows(value, Py_ssize_t size, bint allow_one)
+cpdef spread(rows, Py_ssize_t count)
+cpdef as_draws(value, Py_ssize_t count, Py_ssize_t size, str name)
+cpdef double as_log_density(value, str name) except? -1
+cpdef as_log_densities(value, Py_ssize_t count, str name)
+cpdef double as_positive(value, str name) except? -1
+cpdef double as_scalar(value, str name) except? -1
+cpdef check_positive(array, str name)

@@ -1,0 +1,92 @@
+"""Checking and converting the arguments and results of densities."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+import pybayes._arrays as arrays
+import pybayes.wrappers._densities as _densities
+import pybayes.wrappers._numpy as _numpy
+from pybayes.wrappers._numpy import Array
+
+NO_COND: Array = np.empty((1, 0))
+
+
+def as_rows(value: Any, size: int, name: str, allow_one: bool) -> Array:
+    """Convert to finite rows (N, size). Scalars may be 1-D; with `allow_one`, so may one row."""
+    array = _numpy.contiguous(arrays.as_floats(value, name))
+    if array.ndim < 2 and size == 1:
+        array = array.reshape(-1, 1)
+    elif allow_one and array.shape == (size,):
+        array = array.reshape(1, size)
+    arrays.check_shape(array, ("N", size), name)
+    arrays.check_finite(array, name)
+    return array
+
+
+def as_cond_rows(value: Any, size: int, allow_one: bool) -> Array:
+    """Convert as `as_rows` does. Where there is no condition, only the number of rows counts."""
+    if value is None:
+        if size or not allow_one:
+            raise ValueError(f"conds must have shape (N, {size}), got None")
+        return NO_COND
+    if size:
+        return as_rows(value, size, "conds", allow_one)
+    array = arrays.as_floats(value, "conds")
+    if allow_one and array.ndim < 2:
+        return NO_COND
+    arrays.check_shape(array, ("N", 0 if array.ndim != 2 else array.shape[1]), "conds")
+    return np.empty((len(array), 0))
+
+
+def spread(rows: Array, count: int) -> Array:
+    """Return `count` rows: those given, or the only one repeated."""
+    return rows if len(rows) == count else rows.repeat(count, axis=0)
+
+
+def as_draws(value: Any, count: int, size: int, name: str) -> Array:
+    """Convert a user's draws to finite rows (count, size) that the user does not hold."""
+    return arrays.as_conditions(arrays.as_floats(value, name), count, size, name).copy()
+
+
+def as_log_density(value: Any, name: str) -> float:
+    """Convert a user's log density, which may be an array of one number."""
+    if isinstance(value, float):
+        return value
+    array = arrays.as_floats(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}")
+    return array.item()
+
+
+def as_log_densities(value: Any, count: int, name: str) -> Array:
+    """Convert a user's log densities to a new array (count,), refusing NaN."""
+    logs = arrays.as_floats(value, name).copy()
+    arrays.check_shape(logs, (count,), name)
+    if not _densities.all_above(logs, -math.inf) and np.isnan(logs).any():
+        raise ValueError(f"{name} must not be NaN, but is for row {np.isnan(logs).argmax()}")
+    return logs
+
+
+def as_positive(value: Any, name: str) -> float:
+    """Convert to a finite float above zero; an array of one number will do."""
+    number = as_scalar(value, name)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, got {number}")
+    return number
+
+
+def as_scalar(value: Any, name: str) -> float:
+    """Convert to a finite float; an array of one number will do."""
+    if type(value) is float and math.isfinite(value):
+        return value
+    return arrays.as_vector(value, 1, name).item()
+
+
+def check_positive(array: Array, name: str) -> None:
+    """Refuse a finite contiguous array with an entry that is zero or negative."""
+    if not _densities.all_above(array, 0):
+        raise ValueError(f"{name} must be positive, got {array.min()}")

@@ -1,0 +1,29 @@
+cimport pybayes._arrays as arrays
+cimport pybayes.pdfs._callback as callback
+cimport pybayes.pdfs._rows as rows
+cimport pybayes.wrappers._linalg as _linalg
+from pybayes._state cimport Covariance, Parameter
+from pybayes.pdfs._gauss_family cimport GaussFamilyCPdf
+
+
+cdef class MLinGaussCPdf(GaussFamilyCPdf):
+    cdef Parameter _A, _b
+    cdef Covariance _cov
+
+    cdef _set_parameters(self, cov, A, b)
+    cdef tuple _moments(self, conds)
+    cdef _normal_draws(self, conds, rng)
+    cdef _normal_logs(self, xs, conds)
+    cdef _normal_part(self, y, conds)
+
+
+cdef class LinGaussCPdf(GaussFamilyCPdf):
+    cdef public object a, b, c, d
+
+    cdef tuple _moments(self, conds)
+
+
+cdef class GaussCPdf(GaussFamilyCPdf):
+    cdef public object f, g, vectorized
+
+    cdef tuple _moments(self, conds)

@@ -1,0 +1,222 @@
+"""Normal densities whose mean and covariance depend on a condition."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+import pybayes._arrays as arrays
+import pybayes.pdfs._callback as callback
+import pybayes.pdfs._rows as rows
+import pybayes.wrappers._densities as _densities
+import pybayes.wrappers._linalg as _linalg
+import pybayes.wrappers._random as _random
+from pybayes._state import Covariance, Parameter
+from pybayes.pdfs._callback import Function
+from pybayes.pdfs._gauss_family import GaussFamilyCPdf
+from pybayes.pdfs.base import RVLike
+from pybayes.wrappers._numpy import Array
+
+
+class MLinGaussCPdf(GaussFamilyCPdf):
+    r"""A normal density whose mean is linear in the condition c.
+
+    .. math:: p(x \mid c) = \mathcal N(x; A c + b, R)
+
+    Parameters
+    ----------
+    cov : array_like, (n, n)
+        The covariance R, which may be singular.
+    A : array_like, (n, m)
+    b : array_like, (n,)
+    rv, cond_rv : RV, optional
+    base_class : subclass of AbstractGaussPdf, optional
+        The density to use in place of `GaussPdf`, such as `LogNormPdf`.
+
+    Attributes
+    ----------
+    cov, A, b : ndarray
+        Each may be replaced or edited in place, keeping its shape.
+    """
+
+    __slots__ = ("_A", "_b", "_cov")
+
+    def __init__(
+        self,
+        cov: ArrayLike,
+        A: ArrayLike,
+        b: ArrayLike,
+        rv: RVLike = None,
+        cond_rv: RVLike = None,
+        base_class: type | None = None,
+    ) -> None:
+        self._set_base_class(base_class)
+        self._set_parameters(cov, A, b)
+        self._set_rvs(len(self.b), rv, self.A.shape[1], cond_rv)
+
+    def _set_parameters(self, cov: ArrayLike, A: ArrayLike, b: ArrayLike) -> None:
+        self._A = Parameter(A, ("n", "m"), "A")
+        self._b = Parameter(b, (len(self.A),), "b")
+        self._cov = Covariance(cov, len(self.A), "cov")
+
+    @property
+    def cov(self) -> Array:
+        return self._cov.array
+
+    @cov.setter
+    def cov(self, value: ArrayLike) -> None:
+        self._cov.assign(value)
+
+    @property
+    def A(self) -> Array:
+        return self._A.array
+
+    @A.setter
+    def A(self, value: ArrayLike) -> None:
+        self._A.assign(value)
+
+    @property
+    def b(self) -> Array:
+        return self._b.array
+
+    @b.setter
+    def b(self, value: ArrayLike) -> None:
+        self._b.assign(value)
+
+    def _moments(self, conds: Array) -> tuple[Array, Array]:
+        means = _densities.affine(conds, self._A.checked(), self._b.checked())
+        return means, rows.spread(self._cov.checked()[None], len(conds))
+
+    def _normal_draws(self, conds: Array, rng: Generator) -> Array:
+        A, b = self._A.checked(), self._b.checked()
+        return _random.linear_gauss(rng, conds, A, b, self._cov.root())
+
+    def _normal_logs(self, xs: Array, conds: Array) -> Array:
+        A, b = self._A.checked(), self._b.checked()
+        return _densities.linear_gauss_log(xs, conds, A, b, self._cov.root())
+
+    def _normal_part(self, y: Array, conds: Array) -> Array:
+        seen = np.flatnonzero(~np.isnan(y))
+        A, b = self._A.checked().take(seen, axis=0), self._b.checked()[seen]
+        root = _linalg.cholesky(self._cov.checked().take(seen, axis=0).take(seen, axis=1))
+        return _densities.linear_gauss_log(y[seen][None], conds, A, b, root)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(cov={self.cov!r}, A={self.A!r}, b={self.b!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "cov": self.cov, "A": self.A, "b": self.b}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._set_parameters(state["cov"], state["A"], state["b"])
+
+
+class LinGaussCPdf(GaussFamilyCPdf):
+    r"""A scalar normal density whose mean and variance are linear in a condition of two numbers.
+
+    .. math:: p(x \mid c_1, c_2) = \mathcal N(x; a c_1 + b, c c_2 + d)
+
+    Parameters
+    ----------
+    a, b, c, d : float
+        Also attributes, which may be assigned. A negative variance is an error.
+    rv, cond_rv : RV, optional
+    base_class : subclass of AbstractGaussPdf, optional
+        The density to use in place of `GaussPdf`, such as `LogNormPdf`.
+    """
+
+    __slots__ = ("a", "b", "c", "d")
+
+    def __init__(
+        self,
+        a: float,
+        b: float,
+        c: float,
+        d: float,
+        rv: RVLike = None,
+        cond_rv: RVLike = None,
+        base_class: type | None = None,
+    ) -> None:
+        self.a, self.b = rows.as_scalar(a, "a"), rows.as_scalar(b, "b")
+        self.c, self.d = rows.as_scalar(c, "c"), rows.as_scalar(d, "d")
+        self._set_base_class(base_class)
+        self._set_rvs(1, rv, 2, cond_rv)
+
+    def _moments(self, conds: Array) -> tuple[Array, Array]:
+        means = conds[:, :1] * rows.as_scalar(self.a, "a")
+        means += rows.as_scalar(self.b, "b")
+        variances = conds[:, 1:, None] * rows.as_scalar(self.c, "c")
+        variances += rows.as_scalar(self.d, "d")
+        if not _densities.all_above(variances, 0) and variances.min() < 0:
+            raise ValueError(
+                f"the variance c * cond[1] + d must not be negative, got {variances.min()} "
+                f"for cond {conds[variances.argmin()]}"
+            )
+        return means, variances
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(a={self.a}, b={self.b}, c={self.c}, d={self.d})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "a": self.a, "b": self.b, "c": self.c, "d": self.d}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.a, self.b, self.c, self.d = state["a"], state["b"], state["c"], state["d"]
+
+
+class GaussCPdf(GaussFamilyCPdf):
+    r"""A normal density whose mean and covariance are any functions of the condition c.
+
+    .. math:: p(x \mid c) = \mathcal N(x; f(c), g(c))
+
+    Parameters
+    ----------
+    shape, cond_shape : int
+        The sizes n of x and m of c.
+    f, g : callable
+        From (m,) to (n,) and to (n, n). If n is 1, either may return a number.
+    rv, cond_rv : RV, optional
+    base_class : subclass of AbstractGaussPdf, optional
+        The density to use in place of `GaussPdf`, such as `LogNormPdf`.
+    vectorized : bool
+        If true, `f` and `g` take all conditions at once, (N, m), and return (N, n) and
+        (N, n, n). That is far faster in a particle filter.
+    """
+
+    __slots__ = ("f", "g", "vectorized")
+
+    def __init__(
+        self,
+        shape: int,
+        cond_shape: int,
+        f: Function,
+        g: Function,
+        rv: RVLike = None,
+        cond_rv: RVLike = None,
+        base_class: type | None = None,
+        vectorized: bool = False,
+    ) -> None:
+        self.f, self.g = callback.checked(f, "f"), callback.checked(g, "g")
+        self.vectorized = bool(vectorized)
+        self._set_base_class(base_class)
+        self._set_rvs(shape, rv, cond_shape, cond_rv)
+
+    def _moments(self, conds: Array) -> tuple[Array, Array]:
+        n = self.shape()
+        means = callback.apply(self.f, conds, (n,), self.vectorized, "the mean f(cond)")
+        covs = callback.apply(self.g, conds, (n, n), self.vectorized, "the covariance g(cond)")
+        if n > 1 or not _densities.all_above(covs, 0):
+            arrays.check_covariance(covs, "the covariance g(cond)")
+        return means, covs
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "f": self.f, "g": self.g, "vectorized": self.vectorized}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.f, self.g, self.vectorized = state["f"], state["g"], state["vectorized"]

@@ -1,0 +1,48 @@
+"""Random numbers by the cloud, drawn from the caller's Generator.
+
+This twin calls the Generator's own methods. The C twin takes a key from it and runs a vectorised
+generator, so the two agree in distribution but not draw by draw.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.random import Generator
+
+from pybayes.wrappers import _densities, _linalg
+from pybayes.wrappers._numpy import Array
+
+
+def normals(rng: Generator, rows: int, columns: int) -> Array:
+    """Standard normal numbers, (rows, columns)."""
+    return rng.standard_normal((rows, columns))
+
+
+def uniforms(rng: Generator, rows: int, columns: int) -> Array:
+    """Uniform numbers strictly between 0 and 1, (rows, columns)."""
+    draws = rng.random((rows, columns))
+    return np.maximum(draws, 2.0**-54, out=draws)
+
+
+def gammas(rng: Generator, rows: int, shape: float) -> Array:
+    """Gamma numbers of unit scale, (rows, 1)."""
+    return rng.standard_gamma(shape, (rows, 1))
+
+
+def linear_gauss(rng: Generator, conds: Array, A: Array, b: Array, root: Array) -> Array:
+    """Draw from N(A c + b, root.T @ root) for each row c of `conds`; `root` is upper triangular."""
+    draws = _densities.affine(normals(rng, len(conds), len(b)), root.T, b)
+    if A.size:
+        draws += _densities.affine(conds, A, np.zeros(len(b)))
+    return draws
+
+
+def gauss(rng: Generator, means: Array, covs: Array) -> Array:
+    """Draw from N(means[i], covs[i]) for `means` (N, d) and `covs` (N, d, d)."""
+    draws = normals(rng, *means.shape)
+    if means.shape[1] == 1:
+        draws *= np.sqrt(np.maximum(covs[:, 0], 0))
+    else:
+        draws = np.einsum("ni,nij->nj", draws, _linalg.cholesky(covs))
+    draws += means
+    return draws
