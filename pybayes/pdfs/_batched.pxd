@@ -1,6 +1,6 @@
 cimport pybayes._arrays as arrays
-cimport pybayes.pdfs._foreign as foreign
 cimport pybayes.pdfs._rows as rows
+cimport pybayes.wrappers._densities as _densities
 from pybayes.pdfs.base cimport CPdf, Pdf
 
 cdef object _CPDF_SAMPLE, _CPDF_EVAL_LOG, _PDF_SAMPLE, _PDF_EVAL_LOG
@@ -11,10 +11,10 @@ cdef class BatchedCPdf(CPdf):
     cpdef double eval_log(self, x, cond=*) except? -1
     cdef _draws(self, conds, rng)
     cdef _logs(self, xs, conds)
-    cdef _part_logs(self, y, conds)
+    cdef _part_logs(self, xs, conds)
     cdef _draw_rows(self, conds, rng)
     cdef _score_rows(self, xs, conds)
-    cdef _score_part(self, y, conds)
+    cdef _score_part(self, xs, conds)
 
 
 cdef class BatchedPdf(Pdf):
@@ -23,7 +23,7 @@ cdef class BatchedPdf(Pdf):
     cdef _draws(self, Py_ssize_t count, rng)
     cdef _logs(self, xs)
     cdef double _log(self, x) except? -1
-    cdef double _part_log(self, y) except? -1
+    cdef _part_logs(self, xs)
     cdef _draw_rows(self, conds, rng)
     cdef _score_rows(self, xs, conds)
-    cdef _score_part(self, y, conds)
+    cdef _score_part(self, xs, conds)

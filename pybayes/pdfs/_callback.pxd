@@ -1,6 +1,7 @@
 cimport cython
 
 cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
 
 cpdef checked(function, str name)

@@ -1,3 +1,2 @@
-cpdef bint replaces(pdf, str name, method) except -1
 cpdef bint is_compiled(pdf, str name) except -1
 cpdef bint takes_rng(pdf, str name) except -1

@@ -26,11 +26,6 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_renew_lock)  # its holder does not exist in the child
 
 
-def replaces(pdf: Any, name: str, method: Any) -> bool:
-    """Tell whether `pdf` or its class puts something else in place of `method`."""
-    return getattr(type(pdf), name) is not method or name in pdf.__dict__
-
-
 def is_compiled(pdf: Any, name: str) -> bool:
     """Tell whether a method of `pdf` can be called from C, without Python's calling protocol."""
     return not type(pdf).__flags__ & _DEFINED_AT_RUN_TIME and name not in pdf.__dict__

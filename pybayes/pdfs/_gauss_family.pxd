@@ -1,4 +1,6 @@
 cimport pybayes.pdfs._rows as rows
+cimport pybayes.wrappers._densities as _densities
+cimport pybayes.wrappers._random as _random
 from pybayes.pdfs._batched cimport BatchedCPdf
 from pybayes.pdfs.gauss cimport AbstractGaussPdf, GaussPdf, LogNormPdf
 
@@ -12,8 +14,9 @@ cdef class GaussFamilyCPdf(BatchedCPdf):
     cdef tuple _moments(self, conds)
     cdef _normal_draws(self, conds, rng)
     cdef _normal_logs(self, xs, conds)
-    cdef _normal_part(self, y, conds)
+    cdef _normal_part(self, xs, conds)
     cdef list _given(self, conds)
     cdef _draws(self, conds, rng)
     cdef _logs(self, xs, conds)
-    cdef _part_logs(self, y, conds)
+    cdef _part_logs(self, xs, conds)
+    cdef _logs_by_row(self, xs, conds)

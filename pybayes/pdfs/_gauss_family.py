@@ -57,11 +57,11 @@ class GaussFamilyCPdf(BatchedCPdf):
         means, covs = self._moments(conds)
         return _densities.gauss_log(xs, means, covs)
 
-    def _normal_part(self, y: Array, conds: Array) -> Array:
-        seen = np.flatnonzero(~np.isnan(y))
+    def _normal_part(self, xs: Array, conds: Array) -> Array:
+        seen = rows.seen_columns(xs)
         means, covs = self._moments(conds)
         covs = covs.take(seen, axis=1).take(seen, axis=2)
-        return _densities.gauss_log(y[seen][None], means.take(seen, axis=1), covs)
+        return _densities.gauss_log(xs.take(seen, axis=1), means.take(seen, axis=1), covs)
 
     def _given(self, conds: Array) -> list[Any]:
         means, covs = self._moments(conds)
@@ -71,7 +71,7 @@ class GaussFamilyCPdf(BatchedCPdf):
         if self._base_class is GaussPdf:
             return self._normal_draws(conds, rng)
         if self._base_class is LogNormPdf:
-            return np.exp(self._normal_draws(conds, rng))
+            return _densities.exp(self._normal_draws(conds, rng))
         draws = [pdf._draw(rows.NO_COND, rng) for pdf in self._given(conds)]
         return np.array(draws).reshape(len(conds), self.shape())
 
@@ -81,19 +81,23 @@ class GaussFamilyCPdf(BatchedCPdf):
         if self._base_class is LogNormPdf:
             zs, log_jacobians = to_logarithms(xs)
             return self._normal_logs(zs, conds) + log_jacobians
+        return self._logs_by_row(xs, conds)
+
+    def _part_logs(self, xs: Array, conds: Array) -> Array:
+        if self._base_class is GaussPdf:
+            return self._normal_part(xs, conds)
+        if self._base_class is LogNormPdf:
+            zs, log_jacobians = to_logarithms(xs)
+            return self._normal_part(zs, conds) + log_jacobians
+        return self._logs_by_row(xs, conds)
+
+    def _logs_by_row(self, xs: Array, conds: Array) -> Array:
         pdfs = self._given(conds)
         if len(pdfs) == 1:
-            return pdfs[0]._score(xs, rows.NO_COND)
+            return pdfs[0]._score_gappy(xs, rows.NO_COND)
         xs = rows.spread(xs, len(pdfs))
-        return np.array([pdf._score(xs[i : i + 1], rows.NO_COND)[0] for i, pdf in enumerate(pdfs)])
-
-    def _part_logs(self, y: Array, conds: Array) -> Array:
-        if self._base_class is GaussPdf:
-            return self._normal_part(y, conds)
-        if self._base_class is LogNormPdf:
-            zs, log_jacobians = to_logarithms(y[None])
-            return self._normal_part(zs[0], conds) + log_jacobians
-        return np.array([pdf._score_observed(y, rows.NO_COND)[0] for pdf in self._given(conds)])
+        logs = [pdfs[i]._score_gappy(xs[i : i + 1], rows.NO_COND) for i in range(len(pdfs))]
+        return np.array(logs).reshape(len(pdfs))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "base_class": self._base_class}

@@ -1,8 +1,10 @@
 cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
 
 cpdef as_rows(value, Py_ssize_t size, str name, bint allow_one)
 cpdef as_cond_rows(value, Py_ssize_t size, bint allow_one)
+cpdef seen_columns(xs)
 cpdef spread(rows, Py_ssize_t count)
 cpdef as_draws(value, Py_ssize_t count, Py_ssize_t size, str name)
 cpdef double as_log_density(value, str name) except? -1

@@ -17,6 +17,10 @@ NO_COND: Array = np.empty((1, 0))
 
 def as_rows(value: Any, size: int, name: str, allow_one: bool) -> Array:
     """Convert to finite rows (N, size). Scalars may be 1-D; with `allow_one`, so may one row."""
+    if _densities.is_rows(value, size):
+        return value
+    if allow_one and _numpy.is_vector(value, size) and _numpy.all_finite(value):
+        return _densities.as_row(value)
     array = _numpy.contiguous(arrays.as_floats(value, name))
     if array.ndim < 2 and size == 1:
         array = array.reshape(-1, 1)
@@ -40,6 +44,11 @@ def as_cond_rows(value: Any, size: int, allow_one: bool) -> Array:
         return NO_COND
     arrays.check_shape(array, ("N", 0 if array.ndim != 2 else array.shape[1]), "conds")
     return np.empty((len(array), 0))
+
+
+def seen_columns(xs: Array) -> Any:
+    """Return the positions that are not NaN in rows that all have the same gaps."""
+    return np.flatnonzero(~np.isnan(xs[0]))
 
 
 def spread(rows: Array, count: int) -> Array:

@@ -3,6 +3,7 @@ cimport cython
 cimport pybayes._arrays as arrays
 cimport pybayes.pdfs._foreign as foreign
 cimport pybayes.pdfs._rows as rows
+cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
 from pybayes._state cimport Saveable
 from pybayes.pdfs.rv cimport RV, RVComp
@@ -27,12 +28,16 @@ cdef class CPdf(Saveable):
     @cython.locals(pdf=object)
     cpdef _score(self, xs, conds)
     cpdef _score_observed(self, y, conds)
+    cpdef _score_gappy(self, xs, conds)
     @cython.locals(pdf=object, i=Py_ssize_t, conditional=bint, takes_rng=bint, compiled=bint)
     cdef _draw_rows(self, conds, rng)
     @cython.locals(pdf=object, i=Py_ssize_t, conditional=bint, compiled=bint, logs=list)
     cdef _score_rows(self, xs, conds)
-    cdef _score_part(self, y, conds)
-    cdef _cannot_drop(self, y)
+    cdef _score_part(self, xs, conds)
+    cdef _cannot_drop(self, xs)
+    @cython.locals(pdf=object)
+    cdef bint _replaces(self, str name, method) except -1
+    cdef _unset(self)
     cdef str _result_of(self, str method)
 
     cpdef _set_rvs(self, shape, rv, cond_shape, cond_rv)

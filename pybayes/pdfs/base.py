@@ -63,11 +63,17 @@ class CPdf(Saveable):
 
     def shape(self) -> int:
         """Return the number of coordinates of x."""
-        return self._rv.dimension
+        try:
+            return self._rv.dimension
+        except AttributeError:
+            raise self._unset() from None
 
     def cond_shape(self) -> int:
         """Return the number of coordinates of the condition."""
-        return self._cond_rv.dimension
+        try:
+            return self._cond_rv.dimension
+        except AttributeError:
+            raise self._unset() from None
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
         """Return E[x | cond], shape (dim,)."""
@@ -131,13 +137,13 @@ class CPdf(Saveable):
             )
         return self._score_rows(points, checked)
 
-    # What filters and compound densities call. These three trust their arguments to be finite,
+    # What filters and compound densities call. These trust their arguments to be finite,
     # contiguous and of the right width, never write to them, honour every override, and return
     # a new contiguous array.
 
     def _draw(self, conds: Array, rng: Generator) -> Array:
         """`sample_many` for `conds` (N, cond_dim)."""
-        if not foreign.replaces(self, "sample_many", _SAMPLE_MANY):
+        if not self._replaces("sample_many", _SAMPLE_MANY):
             return self._draw_rows(conds, rng)
         pdf: Any = self  # untyped, so that an override is called with these arguments alone
         options = {"rng": rng} if foreign.takes_rng(self, "sample_many") else {}
@@ -147,7 +153,7 @@ class CPdf(Saveable):
 
     def _score(self, xs: Array, conds: Array) -> Array:
         """`eval_log_many` for `xs` (N or 1, dim) and `conds` (N or 1, cond_dim)."""
-        if not foreign.replaces(self, "eval_log_many", _EVAL_LOG_MANY):
+        if not self._replaces("eval_log_many", _EVAL_LOG_MANY):
             return self._score_rows(xs, conds)
         pdf: Any = self
         count = _densities.paired_rows(xs, conds)
@@ -163,12 +169,20 @@ class CPdf(Saveable):
         a ValueError.
         """
         if _numpy.all_finite(y):
-            return self._score(y[None], conds)
-        if np.isnan(y).all():
-            return np.zeros(len(conds))
-        if foreign.replaces(self, "eval_log_many", _EVAL_LOG_MANY):
-            raise self._cannot_drop(y)
-        return self._score_part(y, conds)
+            return self._score(_densities.as_row(y), conds)
+        return self._score_gappy(_densities.as_row(y), conds)
+
+    def _score_gappy(self, xs: Array, conds: Array) -> Array:
+        """`_score_observed` for rows `xs` that all have NaN in the same columns."""
+        count = _densities.paired_rows(xs, conds)
+        seen = len(rows.seen_columns(xs)) if count else 0
+        if seen == 0:
+            return np.zeros(count)
+        if seen == self.shape():
+            return self._score(xs, conds)
+        if self._replaces("eval_log_many", _EVAL_LOG_MANY):
+            raise self._cannot_drop(xs)
+        return self._score_part(xs, conds)
 
     # Their defaults, by the scalar methods; `_batched` has the vectorised ones.
 
@@ -201,18 +215,27 @@ class CPdf(Saveable):
                 logs.append(rows.as_log_density(pdf.eval_log(x, cond), name))
         return rows.as_log_densities(np.array(logs), len(logs), name)
 
-    def _score_part(self, y: Array, conds: Array) -> Array:
-        raise self._cannot_drop(y)
+    def _score_part(self, xs: Array, conds: Array) -> Array:
+        raise self._cannot_drop(xs)
 
-    def _cannot_drop(self, y: Array) -> ValueError:
+    def _cannot_drop(self, xs: Array) -> ValueError:
         return ValueError(
             f"{type(self).__name__} cannot drop the missing coordinates "
-            f"{np.flatnonzero(np.isnan(y)).tolist()} of an observation: give all or none of them, "
-            "or use a ProdCPdf with a factor for each part that may be missing"
+            f"{np.flatnonzero(np.isnan(xs[0])).tolist()} of an observation: give all coordinates "
+            "or none, or use a ProdCPdf with a factor for each part that may be missing"
         )
+
+    def _replaces(self, name: str, method: Any) -> bool:
+        """Tell whether this object or its class puts something else in place of `method`."""
+        pdf: Any = self
+        return getattr(type(self), name) is not method or name in pdf.__dict__
 
     def _result_of(self, method: str) -> str:
         return f"the result of {type(self).__name__}.{method}()"
+
+    def _unset(self) -> NotImplementedError:
+        name = type(self).__name__
+        return NotImplementedError(f"{name} has no shape: its constructor must call _set_rvs()")
 
     def _set_rvs(self, shape: int, rv: RVLike, cond_shape: int, cond_rv: RVLike) -> None:
         """Set `rv` and `cond_rv`, checking their dimensions; None makes an anonymous one."""

@@ -1,7 +1,8 @@
 cimport pybayes._arrays as arrays
 cimport pybayes.pdfs._callback as callback
 cimport pybayes.pdfs._rows as rows
-cimport pybayes.wrappers._linalg as _linalg
+cimport pybayes.wrappers._densities as _densities
+cimport pybayes.wrappers._random as _random
 from pybayes._state cimport Covariance, Parameter
 from pybayes.pdfs._gauss_family cimport GaussFamilyCPdf
 
@@ -14,7 +15,7 @@ cdef class MLinGaussCPdf(GaussFamilyCPdf):
     cdef tuple _moments(self, conds)
     cdef _normal_draws(self, conds, rng)
     cdef _normal_logs(self, xs, conds)
-    cdef _normal_part(self, y, conds)
+    cdef _normal_part(self, xs, conds)
 
 
 cdef class LinGaussCPdf(GaussFamilyCPdf):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
@@ -12,12 +11,12 @@ import pybayes._arrays as arrays
 import pybayes.pdfs._callback as callback
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
-import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._random as _random
 from pybayes._state import Covariance, Parameter
 from pybayes.pdfs._callback import Function
 from pybayes.pdfs._gauss_family import GaussFamilyCPdf
 from pybayes.pdfs.base import RVLike
+from pybayes.pdfs.gauss import marginal_root
 from pybayes.wrappers._numpy import Array
 
 
@@ -98,11 +97,11 @@ class MLinGaussCPdf(GaussFamilyCPdf):
         A, b = self._A.checked(), self._b.checked()
         return _densities.linear_gauss_log(xs, conds, A, b, self._cov.root())
 
-    def _normal_part(self, y: Array, conds: Array) -> Array:
-        seen = np.flatnonzero(~np.isnan(y))
+    def _normal_part(self, xs: Array, conds: Array) -> Array:
+        seen = rows.seen_columns(xs)
         A, b = self._A.checked().take(seen, axis=0), self._b.checked()[seen]
-        root = _linalg.cholesky(self._cov.checked().take(seen, axis=0).take(seen, axis=1))
-        return _densities.linear_gauss_log(y[seen][None], conds, A, b, root)
+        root = marginal_root(self._cov.checked(), seen)
+        return _densities.linear_gauss_log(xs.take(seen, axis=1), conds, A, b, root)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(cov={self.cov!r}, A={self.A!r}, b={self.b!r})"

@@ -1,5 +1,8 @@
 cimport pybayes._arrays as arrays
+cimport pybayes.pdfs._rows as rows
+cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._linalg as _linalg
+cimport pybayes.wrappers._random as _random
 from pybayes._state cimport Covariance, Parameter
 from pybayes.pdfs._batched cimport BatchedPdf
 
@@ -11,7 +14,7 @@ cdef class AbstractGaussPdf(BatchedPdf):
     cpdef _set_parameters(self, mean, cov, rv)
     cdef _normal_draws(self, Py_ssize_t count, rng)
     cdef _normal_logs(self, xs)
-    cdef double _normal_part(self, y) except? -1
+    cdef _normal_part(self, xs)
 
 
 cdef class GaussPdf(AbstractGaussPdf):
@@ -21,7 +24,7 @@ cdef class GaussPdf(AbstractGaussPdf):
     cdef _draws(self, Py_ssize_t count, rng)
     cdef double _log(self, x) except? -1
     cdef _logs(self, xs)
-    cdef double _part_log(self, y) except? -1
+    cdef _part_logs(self, xs)
 
 
 cdef class LogNormPdf(AbstractGaussPdf):
@@ -29,4 +32,4 @@ cdef class LogNormPdf(AbstractGaussPdf):
     cpdef variance(self, cond=*)
     cdef _draws(self, Py_ssize_t count, rng)
     cdef _logs(self, xs)
-    cdef double _part_log(self, y) except? -1
+    cdef _part_logs(self, xs)

@@ -71,10 +71,11 @@ class AbstractGaussPdf(BatchedPdf):
         mean = self._mean.checked()
         return _densities.linear_gauss_log(xs, rows.NO_COND, arrays.NOTHING, mean, self._cov.root())
 
-    def _normal_part(self, y: Array) -> float:
-        seen = ~np.isnan(y)
-        root = _linalg.cholesky(self._cov.checked()[np.ix_(seen, seen)].copy())
-        return _linalg.gauss_log_density(y[seen], self._mean.checked()[seen], root)
+    def _normal_part(self, xs: Array) -> Array:
+        seen = rows.seen_columns(xs)
+        points, mean = xs.take(seen, axis=1), self._mean.checked()[seen]
+        root = marginal_root(self._cov.checked(), seen)
+        return _densities.linear_gauss_log(points, rows.NO_COND, arrays.NOTHING, mean, root)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={self.mu!r}, cov={self.R!r})"
@@ -125,8 +126,8 @@ class GaussPdf(AbstractGaussPdf):
     def _logs(self, xs: Array) -> Array:
         return self._normal_logs(xs)
 
-    def _part_log(self, y: Array) -> float:
-        return self._normal_part(y)
+    def _part_logs(self, xs: Array) -> Array:
+        return self._normal_part(xs)
 
 
 class LogNormPdf(AbstractGaussPdf):
@@ -155,15 +156,20 @@ class LogNormPdf(AbstractGaussPdf):
         return np.expm1(variances) * np.exp(2 * self._mean.checked() + variances)
 
     def _draws(self, count: int, rng: Generator) -> Array:
-        return np.exp(self._normal_draws(count, rng))
+        return _densities.exp(self._normal_draws(count, rng))
 
     def _logs(self, xs: Array) -> Array:
         zs, log_jacobians = to_logarithms(xs)
         return self._normal_logs(zs) + log_jacobians
 
-    def _part_log(self, y: Array) -> float:
-        zs, log_jacobians = to_logarithms(y[None])
-        return self._normal_part(zs[0]) + log_jacobians[0]
+    def _part_logs(self, xs: Array) -> Array:
+        zs, log_jacobians = to_logarithms(xs)
+        return self._normal_part(zs) + log_jacobians
+
+
+def marginal_root(cov: Array, seen: Any) -> Array:
+    """Return the square root of the covariance of the coordinates `seen`."""
+    return _linalg.cholesky(cov.take(seen, axis=0).take(seen, axis=1))
 
 
 def to_logarithms(xs: Array) -> tuple[Array, Array]:
@@ -172,5 +178,5 @@ def to_logarithms(xs: Array) -> tuple[Array, Array]:
     NaN stays NaN and adds nothing to the latter.
     """
     outside = xs <= 0
-    zs = np.log(np.where(outside, 1.0, xs))
+    zs = _densities.log(np.where(outside, 1.0, xs))
     return zs, np.where(outside, -np.inf, np.where(np.isnan(zs), 0.0, -zs)).sum(axis=1)

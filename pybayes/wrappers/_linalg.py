@@ -78,6 +78,8 @@ def gauss_log_density(x: Array, mean: Array, root: Array) -> float:
         if scale > 0:
             whitened[i] = z = residual / scale
             total -= 0.5 * (LOG_2PI + z * z) + math.log(scale)
+            if total == -math.inf:  # going on could give NaN
+                break
         elif abs(residual) > ON_SUPPORT * (abs(x[i]) + abs(mean[i]) + np.abs(root[:i, i]).sum()):
             return -math.inf
     return total

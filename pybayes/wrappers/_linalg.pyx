@@ -114,6 +114,8 @@ cdef double log_density(
         if scale > 0:
             whitened[i] = residual / scale
             total -= 0.5 * (PB_LOG_2PI + whitened[i] * whitened[i]) + log(scale)
+            if total == -INFINITY:  # going on could give NaN
+                break
         elif fabs(residual) > PB_ON_SUPPORT * (fabs(x[i]) + fabs(mean[i]) + spread):
             return -INFINITY
     return total

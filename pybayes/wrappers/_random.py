@@ -6,6 +6,8 @@ generator, so the two agree in distribution but not draw by draw.
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
 from numpy.random import Generator
 
@@ -24,9 +26,17 @@ def uniforms(rng: Generator, rows: int, columns: int) -> Array:
     return np.maximum(draws, 2.0**-54, out=draws)
 
 
-def gammas(rng: Generator, rows: int, shape: float) -> Array:
-    """Gamma numbers of unit scale, (rows, 1)."""
-    return rng.standard_gamma(shape, (rows, 1))
+def gamma(rng: Generator, shape: float, scales: Array, inverse: bool) -> Array:
+    """scale * g, or if `inverse` scale / g, for standard gamma numbers g and `scales` (N, 1).
+
+    Results neither underflow to 0 nor overflow, so they stay inside the support.
+    """
+    if not 0 < shape <= 1e300:
+        raise ValueError(f"a gamma shape must lie in (0, 1e300], got {shape}")
+    draws = rng.standard_gamma(shape, scales.shape)
+    with np.errstate(divide="ignore", over="ignore"):
+        (np.divide if inverse else np.multiply)(scales, draws, out=draws)
+    return draws.clip(sys.float_info.min, sys.float_info.max, out=draws)
 
 
 def linear_gauss(rng: Generator, conds: Array, A: Array, b: Array, root: Array) -> Array:

@@ -1,0 +1,305 @@
+# cython: cdivision=True
+"""C twin of `_densities.py`; the loops are in `kernels/densities.c`."""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.float cimport DBL_MIN
+from libc.math cimport INFINITY, lgamma
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, memmove
+
+from pybayes.wrappers._linalg cimport factor, log_density
+from pybayes.wrappers._numpy cimport (
+    extent, indices, is_floats, new_matrix, new_vector, readable, writable
+)
+
+import numpy as np
+
+from pybayes.wrappers import threads
+
+cdef extern from "densities.h":
+    ctypedef struct LinearJob "pb_linear_job":
+        double* out
+        const double *xs
+        const double *conds
+        Py_ssize_t x_step, cond_step
+        const double *A
+        const double *b
+        const double *root
+        Py_ssize_t n, m
+
+    ctypedef struct FamilyJob "pb_family_job":
+        double* out
+        const double *xs
+        const double *locations
+        const double *spreads
+        Py_ssize_t x_step, parameter_step, n
+        double shape, log_constant
+        bint inverse
+
+    ctypedef struct Kernels "pb_densities_table":
+        RowsKernel affine, linear_gauss_log, exp, log, scalar_gauss_log, gamma_log
+        bint (*all_above)(const double* values, Py_ssize_t count, double bound) noexcept nogil
+
+    const Kernels* select_kernels "PB_SELECT(pb_densities)"
+
+cdef const Kernels* kernels = select_kernels
+
+cdef enum:
+    BLOCK = 8192  # rows of one kernel call; fixed, because random streams restart at each
+    BLOCKS_A_TASK = 4
+    # In units of `cost`, about a nanosecond:
+    WORTH_RELEASING_GIL = 20000
+    WORTH_THREADS = 500000
+
+
+cdef class _Tasks:
+    """The rows of one job, as numbered tasks."""
+
+    cdef RowsKernel kernel
+    cdef const void* job
+    cdef Py_ssize_t rows
+
+    def __call__(self, Py_ssize_t number):
+        cdef Py_ssize_t first = number * BLOCKS_A_TASK * BLOCK
+        run_released(self.kernel, self.job, first, min(first + BLOCKS_A_TASK * BLOCK, self.rows))
+
+
+cdef int run_blocks(
+    RowsKernel kernel, const void* job, Py_ssize_t first, Py_ssize_t end
+) except -1 nogil:
+    while first < end:
+        if kernel(job, first, min(BLOCK, end - first)):
+            raise MemoryError
+        first += BLOCK
+    return 0
+
+
+cdef int run_released(
+    RowsKernel kernel, const void* job, Py_ssize_t first, Py_ssize_t end
+) except -1:
+    with nogil:
+        run_blocks(kernel, job, first, end)
+    return PyErr_CheckSignals()
+
+
+cdef int run_rows(RowsKernel kernel, const void* job, Py_ssize_t rows, Py_ssize_t cost) except -1:
+    """`cost` is the rough time of one row, in nanoseconds."""
+    if rows * cost < WORTH_RELEASING_GIL:
+        return run_blocks(kernel, job, 0, rows)
+    if rows * cost < WORTH_THREADS:
+        return run_released(kernel, job, 0, rows)
+    cdef _Tasks tasks = _Tasks()
+    tasks.kernel, tasks.job, tasks.rows = kernel, job, rows
+    try:
+        threads.for_each(tasks, (rows - 1) // (BLOCKS_A_TASK * BLOCK) + 1)
+    finally:
+        tasks.rows = 0  # a traceback may keep `tasks` alive after the job is gone
+    return 0
+
+
+cpdef Py_ssize_t paired_rows(object first, object second) except -1:
+    return extent(second, 0) if extent(first, 0) == 1 else extent(first, 0)
+
+
+cdef const double* rows_of(
+    object array, Py_ssize_t rows, Py_ssize_t width, Py_ssize_t* step
+) except NULL:
+    """The address of `rows` rows, or of a single one; `step` leads from one to the next."""
+    cdef bint single = extent(array, 0) == 1
+    step[0] = 0 if single else width
+    return readable(array, width if single else rows * width)
+
+
+cpdef bint is_rows(object value, Py_ssize_t width) except -1:
+    if not (is_floats(value) and value.ndim == 2 and extent(value, 1) == width):
+        return False
+    cdef Py_ssize_t size = extent(value, 0) * width
+    flags = value.flags
+    if not (flags.c_contiguous and flags.aligned):
+        return False
+    return kernels.all_above(readable(value, size), size, -INFINITY)
+
+
+cpdef object as_row(object vector):
+    cdef Py_ssize_t width = extent(vector, 0)
+    row = new_matrix(1, width)  # quicker than making a view
+    memcpy(writable(row, -1), readable(vector, width), width * sizeof(double))
+    return row
+
+
+cpdef object get_row(object matrix, Py_ssize_t row):
+    cdef Py_ssize_t rows = extent(matrix, 0), width = extent(matrix, 1)
+    cdef const double* data = readable(matrix, rows * width)
+    if rows == 1:
+        row = 0
+    if not 0 <= row < rows:
+        raise IndexError(f"there is no row {row} among {rows}")
+    copy = new_vector(width)
+    memcpy(writable(copy, width), data + row * width, width * sizeof(double))
+    return copy
+
+
+cpdef set_row(object matrix, Py_ssize_t row, object values):
+    cdef Py_ssize_t rows = extent(matrix, 0), width = values.size
+    if not 0 <= row < rows:
+        raise IndexError(f"there is no row {row} among {rows}")
+    cdef double* data = writable(matrix, rows * width)
+    memmove(data + row * width, readable(values, width), width * sizeof(double))
+
+
+cdef inline void copy_column(
+    const double* source, Py_ssize_t step, double* target, Py_ssize_t width, Py_ssize_t rows
+) noexcept nogil:
+    cdef Py_ssize_t row
+    for row in range(rows):
+        target[row * width] = source[row * step]
+
+
+cdef const Py_ssize_t* columns_among(object index, Py_ssize_t width) except NULL:
+    cdef Py_ssize_t k, count = extent(index, 0)
+    cdef const Py_ssize_t* columns = indices(index, count)
+    for k in range(count):
+        if not 0 <= columns[k] < width:
+            raise IndexError(f"there is no column {columns[k]} among {width}")
+    return columns
+
+
+cpdef object get_columns(object first, object second, object index):
+    cdef Py_ssize_t k, step, rows = 1, split = extent(first, 1), count = extent(index, 0)
+    cdef const Py_ssize_t* columns = columns_among(index, split + extent(second, 1))
+    cdef const double* source
+    for k in range(count):
+        if rows == 1:
+            rows = extent(first if columns[k] < split else second, 0)
+    result = new_matrix(rows, count)
+    for k in range(count):
+        if columns[k] < split:
+            source = rows_of(first, rows, split, &step) + columns[k]
+        else:
+            source = rows_of(second, rows, extent(second, 1), &step) + columns[k] - split
+        copy_column(source, step, writable(result, -1) + k, count, rows)
+    return result
+
+
+cpdef set_columns(object matrix, object index, object values):
+    cdef Py_ssize_t k, rows = extent(matrix, 0), width = extent(matrix, 1), count = extent(index, 0)
+    cdef const Py_ssize_t* columns = columns_among(index, width)
+    cdef const double* source = readable(values, rows * count)
+    cdef double* target = writable(matrix, rows * width)
+    for k in range(count):
+        copy_column(source + k, count, target + columns[k], width, rows)
+
+
+cpdef bint all_above(object array, double bound) except -1:
+    cdef Py_ssize_t size = array.size
+    return kernels.all_above(readable(array, size), size, bound)
+
+
+cdef object mapped(RowsKernel kernel, object array):
+    cdef FamilyJob job
+    cdef Py_ssize_t size = array.size
+    result = np.empty(array.shape)
+    job.xs, job.out = readable(array, size), writable(result, size)
+    run_rows(kernel, &job, size, 1)
+    return result
+
+
+cpdef object exp(object array):
+    return mapped(kernels.exp, array)
+
+
+cpdef object log(object array):
+    return mapped(kernels.log, array)
+
+
+cdef int set_map(LinearJob* job, Py_ssize_t rows, object conds, object A, object b) except -1:
+    job.n, job.m = extent(b, 0), extent(conds, 1)
+    job.conds = rows_of(conds, rows, job.m, &job.cond_step)
+    job.A, job.b = readable(A, job.n * job.m), readable(b, job.n)
+    return 0
+
+
+cpdef object affine(object conds, object A, object b):
+    cdef LinearJob job
+    cdef Py_ssize_t rows = extent(conds, 0)
+    set_map(&job, rows, conds, A, b)
+    result = new_matrix(rows, job.n)
+    job.out = writable(result, -1)
+    run_rows(kernels.affine, &job, rows, job.n + job.n * job.m // 8)
+    return result
+
+
+cdef int singular_gauss_log(const void* task, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    cdef const LinearJob* job = <const LinearJob*>task
+    cdef Py_ssize_t row, i, j, n = job.n
+    cdef double* mean = <double*>malloc(2 * n * sizeof(double))
+    if not mean:
+        return -1
+    for row in range(first, first + count):
+        for i in range(n):
+            mean[i] = job.b[i]
+            for j in range(job.m):
+                mean[i] += job.A[i * job.m + j] * job.conds[row * job.cond_step + j]
+        job.out[row] = log_density(job.xs + row * job.x_step, mean, job.root, mean + n, n)
+    free(mean)
+    return 0
+
+
+cpdef object linear_gauss_log(object xs, object conds, object A, object b, object root):
+    cdef LinearJob job
+    cdef Py_ssize_t i, rows = paired_rows(xs, conds)
+    set_map(&job, rows, conds, A, b)
+    job.xs, job.root = rows_of(xs, rows, job.n, &job.x_step), readable(root, job.n * job.n)
+    result = new_vector(rows)
+    job.out = writable(result, -1)
+    for i in range(job.n):
+        if job.root[i * job.n + i] == 0:
+            run_rows(singular_gauss_log, &job, rows, job.n * (8 + job.n + job.m))
+            return result
+    run_rows(kernels.linear_gauss_log, &job, rows, job.n + job.n * (job.n + job.m) // 8)
+    return result
+
+
+cdef int general_gauss_log(const void* task, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    cdef const FamilyJob* job = <const FamilyJob*>task
+    cdef Py_ssize_t row, at, n = job.n
+    cdef double* root = <double*>malloc((n + 1) * n * sizeof(double))
+    if not root:
+        return -1
+    for row in range(first, first + count):
+        at = row * job.parameter_step
+        if row == first or job.parameter_step:
+            factor(job.spreads + at * n, root, n)
+        job.out[row] = log_density(
+            job.xs + row * job.x_step, job.locations + at, root, root + n * n, n
+        )
+    free(root)
+    return 0
+
+
+cpdef object gauss_log(object xs, object means, object covs):
+    cdef FamilyJob job
+    cdef Py_ssize_t rows = paired_rows(xs, means), given = extent(means, 0), n = extent(means, 1)
+    job.n = n
+    job.xs = rows_of(xs, rows, n, &job.x_step)
+    job.locations = rows_of(means, rows, n, &job.parameter_step)
+    job.spreads = readable(covs, given * n * n)
+    result = new_vector(rows)
+    job.out = writable(result, -1)
+    if n == 1 and kernels.all_above(job.spreads, given, DBL_MIN):
+        run_rows(kernels.scalar_gauss_log, &job, rows, 2)
+    else:
+        run_rows(general_gauss_log, &job, rows, 10 * n * n)
+    return result
+
+
+cpdef object gamma_log(object xs, double shape, object scales, bint inverse):
+    cdef FamilyJob job
+    cdef Py_ssize_t rows = paired_rows(xs, scales)
+    job.xs = rows_of(xs, rows, 1, &job.x_step)
+    job.spreads = rows_of(scales, rows, 1, &job.parameter_step)
+    job.shape, job.inverse, job.log_constant = shape, inverse, -lgamma(shape)
+    result = new_vector(rows)
+    job.out = writable(result, -1)
+    run_rows(kernels.gamma_log, &job, rows, 4)
+    return result

@@ -1,0 +1,5 @@
+cpdef object normals(object rng, Py_ssize_t rows, Py_ssize_t columns)
+cpdef object uniforms(object rng, Py_ssize_t rows, Py_ssize_t columns)
+cpdef object gamma(object rng, double shape, object scales, bint inverse)
+cpdef object linear_gauss(object rng, object conds, object A, object b, object root)
+cpdef object gauss(object rng, object means, object covs)
