@@ -30,6 +30,16 @@ DIRECTIVES = {
     "embedsignature.format": "clinic",
 }
 
+# A kernel vectorised by hand needs its constant loops unrolled, and no more of -O3's slow work.
+KERNEL_LEVELS = {
+    "kalman": [
+        "-O2",
+        "-fpeel-loops",
+        "-fno-tree-vectorize",
+        "--param=max-completely-peeled-insns=400",
+    ]
+}
+
 
 def setting(name: str, choices: tuple[str, ...]) -> str:
     """Return an environment setting; the first choice is the default."""
@@ -115,11 +125,12 @@ class BuildExtensions(build_ext):
         target = Path(self.compiler.object_filenames([str(source)], output_dir=folder)[0])
         edited = max(file.stat().st_mtime for file in included_files(source))
         if self.force or not target.exists() or target.stat().st_mtime < edited:
+            level = KERNEL_LEVELS.get(source.stem, ["-O3"])
             self.compiler.compile(
                 [str(source)],
                 output_dir=folder,
                 macros=[("PB_PATH", path)],
-                extra_postargs=self.flags("-O3", "-fno-math-errno", "-Wno-psabi", *flags),
+                extra_postargs=self.flags(*level, "-fno-math-errno", "-Wno-psabi", *flags),
             )
         return str(target)
 

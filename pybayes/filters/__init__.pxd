@@ -1,1 +1,3 @@
 from pybayes.filters.base cimport Filter
+from pybayes.filters.gaussian cimport GaussianFilter
+from pybayes.filters.kalman cimport KalmanFilter

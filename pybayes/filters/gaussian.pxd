@@ -1,0 +1,22 @@
+cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._linalg as _linalg
+cimport pybayes.wrappers._numpy as _numpy
+from pybayes.filters.base cimport Filter
+from pybayes.pdfs.gauss cimport GaussPdf
+from pybayes.wrappers._numpy cimport Tracked
+
+
+cdef class GaussianFilter(Filter):
+    cdef GaussPdf _P, _S
+    cdef Py_ssize_t _n, _j
+    cdef Tracked _observed
+
+    cdef _set_densities(self, state_pdf, Py_ssize_t j)
+    cpdef predict(self, cond=*)
+    cpdef update(self, yt, cond=*)
+    cpdef posterior(self)
+    cpdef double evidence_log(self, yt) except? -1
+    cdef tuple _checkpoint(self)
+    cdef _roll_back(self, tuple checkpoint)
+    cdef _residual(self, y)
+    cdef tuple _observed_part(self, y)

@@ -1,0 +1,30 @@
+cimport cython
+
+cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._numpy as _numpy
+from pybayes.filters.gaussian cimport GaussianFilter
+from pybayes.filters.linear cimport LinearFilter
+from pybayes.pdfs.gauss cimport GaussPdf
+from pybayes.wrappers._kalman cimport Stepper
+from pybayes.wrappers._numpy cimport Tracked
+
+
+cdef class KalmanFilter(LinearFilter):
+    cdef Stepper _stepper, _latest
+    cdef dict _sensors
+    cdef double _log_likelihood
+    cdef bint _customised
+
+    cdef _prepare(self, double log_likelihood)
+    cpdef bint bayes(self, yt, cond=*) except -1
+    cpdef predict(self, cond=*)
+    cpdef update(self, yt, cond=*, C=*, R=*)
+    cdef _step(self, bint predict, y, u)
+    @cython.locals(P=GaussPdf, S=GaussPdf, observed=Tracked, failure=int)
+    cdef _advance(self, Stepper stepper, bint predict, y, u, C, D, R)
+    cdef _step_by_halves(self, yt, cond)
+    cdef tuple _checkpoint(self)
+    cdef _roll_back(self, tuple checkpoint)
+    cpdef double evidence_log(self, yt) except? -1
+    cdef double _latest_log_likelihood(self) except? -1
+    cdef _sweep(self, ys, conds, dict matrices, bint smooth)

@@ -1,0 +1,15 @@
+cimport pybayes._arrays as arrays
+from pybayes._state cimport Covariance, Parameter
+from pybayes.filters.gaussian cimport GaussianFilter
+
+
+cdef class LinearFilter(GaussianFilter):
+    cdef Parameter _A, _B, _C, _D
+    cdef Covariance _Q, _R
+    cdef Py_ssize_t _k
+
+    cdef _set_model(self, A, B, C, D, Q, R, state_pdf)
+    cdef _control(self, cond, bint needed)
+    cdef _system(self, Py_ssize_t steps, conds, dict given)
+    cdef bint _is_customised(self, built_in) except -1
+    cdef _sweep_by_steps(self, ys, conds, dict matrices, bint smooth)

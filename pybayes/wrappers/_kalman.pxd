@@ -1,0 +1,24 @@
+from pybayes.wrappers._numpy cimport Tracked
+
+cpdef tuple step_bank(A, B, C, D, Q, R, y, u, means, covs)
+
+
+cdef class _Workspace:
+    cdef void* memory
+    cdef void* layout
+
+
+cdef class Stepper:
+    cdef Py_ssize_t n, j
+    cdef _Workspace workspace
+    cdef void* job
+    cdef object A, B, C, D, Q, R, results, nothing
+    cdef double latest
+
+    cpdef int set_model(self, A, B, C, D, Q, R) except -1
+    cdef int replace(self, void* part, new, Py_ssize_t size) except -1
+    cpdef int step(
+        self, bint predict, y, u, Tracked mean, Tracked cov, Tracked y_mean, Tracked y_cov,
+        Tracked observed,
+    ) except -1
+    cpdef double log_likelihood(self) except? -1

@@ -1,0 +1,109 @@
+/* The Kalman kernel's entry points, and the sizes for which it is specialised. */
+#include "kalman_backward.h"
+
+/* From this many states on, BLAS multiplies faster than the tiles of product.h. */
+#ifdef __AVX2__
+enum { BLAS_SIZE = 160 };
+#else
+enum { BLAS_SIZE = 24 };
+#endif
+
+static Size general_size(idx n, idx j, pb_dgemm *dgemm)
+{
+    /* Rows a multiple of 256 bytes apart would crowd into a few sets of the cache. */
+    idx width = padded(n), stride = width % 32 ? width : width + LANES;
+    return (Size){WIDE, n, j, width, stride, n >= BLAS_SIZE ? dgemm : NULL};
+}
+
+PB_INLINE Size tiny_size(idx n, idx j) { return (Size){TINY, n, j, LANES, LANES, NULL}; }
+
+PB_INLINE Size narrow_size(const Work *w, idx width)
+{
+    return (Size){NARROW, w->size.n, w->size.j, width, width, NULL};
+}
+
+/* A function of its own for each case, in which the compiler knows the given sizes. */
+#define SPECIALISE(name, size, columns)                                                            \
+    PB_NOINLINE int name(Work *w, const pb_job *job)                                               \
+    {                                                                                              \
+        for (idx group = 0; group < job->groups; group++)                                          \
+            if (forward(size, columns, w, job, group)                                              \
+                || (job->history && backward(size, columns, w, job, group)))                       \
+                return 1;                                                                          \
+        return 0;                                                                                  \
+    }
+
+SPECIALISE(sweep_1_by_1, tiny_size(1, 1), 1)
+SPECIALISE(sweep_2_by_1, tiny_size(2, 1), 1)
+SPECIALISE(sweep_4_by_2, tiny_size(4, 2), 1)
+SPECIALISE(sweep_1, tiny_size(1, w->size.j), w->columns)
+SPECIALISE(sweep_2, tiny_size(2, w->size.j), w->columns)
+SPECIALISE(sweep_3, tiny_size(3, w->size.j), w->columns)
+SPECIALISE(sweep_4, tiny_size(4, w->size.j), w->columns)
+SPECIALISE(sweep_any, wide_size(w), w->columns)
+#ifdef __AVX2__
+SPECIALISE(sweep_to_8, narrow_size(w, 8), w->columns)
+SPECIALISE(sweep_to_12, narrow_size(w, 12), w->columns)
+#endif
+
+static int sweep(Work *w, const pb_job *job)
+{
+    const idx j = w->columns == 1 ? w->size.j : 0;
+    switch (w->size.n) {
+    case 1: return j == 1 ? sweep_1_by_1(w, job) : sweep_1(w, job);
+    case 2: return j == 1 ? sweep_2_by_1(w, job) : sweep_2(w, job);
+    case 3: return sweep_3(w, job);
+    case 4: return j == 2 ? sweep_4_by_2(w, job) : sweep_4(w, job);
+    }
+#ifdef __AVX2__
+    switch (w->size.width) {
+    case 8: return sweep_to_8(w, job);
+    case 12: return sweep_to_12(w, job);
+    }
+#endif
+    return sweep_any(w, job);
+}
+
+static int smooth_filtered(Work *w, const pb_job *job)
+{
+    const Size s = wide_size(w);
+    for (idx group = 0; group < job->groups; group++)
+        for (idx t = job->steps - 2; t >= 0; t--) {
+            const double *V = rts_step(w, job, group, t);
+            store_covariance(s, job->covs + (group * job->steps + t) * s.n * s.n, V);
+            for (idx column = 0; column < w->columns; column++)
+                copy_row(s, job->means + ((group * w->columns + column) * job->steps + t) * s.n,
+                         w->second_means + column * s.width);
+            if (interrupted(w, job))
+                return 1;
+        }
+    return 0;
+}
+
+static size_t workspace_bytes(idx n, idx j, idx columns)
+{
+    Work counted;
+    Arena arena = {NULL, 0};
+    take(&arena, 1, sizeof(Work));
+    lay_out(&arena, &counted, general_size(n, j, NULL), columns);
+    return arena.used + 64;
+}
+
+static Work *workspace(void *memory, idx n, idx j, idx columns, pb_dgemm *dgemm)
+{
+    Arena arena = {(char *)memory + 64 - (uintptr_t)memory % 64, 0};
+    Work *w = take(&arena, 1, sizeof(Work));
+    lay_out(&arena, w, general_size(n, j, dgemm), columns);
+    return w;
+}
+
+static void forget(Work *w, const double *matrix)
+{
+    const double **loaded[] = {&w->loaded_A, &w->loaded_Q, &w->loaded_C, &w->loaded_R};
+    for (int i = 0; i < 4; i++)
+        if (*loaded[i] == matrix)
+            *loaded[i] = NULL;
+}
+
+const pb_kalman_kernels PB_EXPORT(pb_kalman)
+    = {workspace_bytes, workspace, forget, sweep, smooth_filtered};

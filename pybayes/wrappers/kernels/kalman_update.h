@@ -1,0 +1,139 @@
+/* Taking in one observation: first the covariance, which gives the gains, then each mean. */
+#ifndef PB_KALMAN_UPDATE_H
+#define PB_KALMAN_UPDATE_H
+
+#include "kalman_model.h"
+
+/* An update that shrinks no variance by more than this loses under three digits in its plain
+ * form, P - k u'. Any other takes Joseph's form. */
+#define MILD 1e3
+
+/* The variance that c x would have if no terms cancelled. */
+PB_INLINE double uncancelled(Size s, const double *P, const double *c)
+{
+    double sum = 0;
+    for (idx a = 0; a < s.n; a++) sum += c[a] * c[a] * fabs(P[a * s.stride + a]);
+    return sum;
+}
+
+/* P = (I - k c) P (I - k c)' + k r k' for output i, one factor at a time, given u = P c'. */
+PB_INLINE void joseph(Size s, Work *w, Scratch x, idx i)
+{
+    double r = w->r[i], noise = r == 0 ? PB_PIVOT * s.n : 0;
+    subtract_outer(s, x.P, x.u, x.k);
+    row_times(s, x.z, NULL, &w->c, i, x.P);
+    add_scaled(s, x.z, x.z, -r, x.k);
+    subtract_outer(s, x.P, x.k, x.z);
+    mirror(s, x.P);
+    /* What an exact output pins down has no variance left, rather than rounding noise. */
+    for (idx a = 0; a < s.n; a++)
+        if (PB_UNLIKELY(x.P[a * s.stride + a] < noise * x.k[a] * x.u[a])) {
+            for (idx b = 0; b < s.n; b++) x.P[a * s.stride + b] = x.P[b * s.stride + a] = 0;
+        }
+}
+
+/* Update P by output i alone. It is left symmetric only to rounding, unless tiny. */
+PB_INLINE void update_by_one(Size s, Work *w, Scratch x, idx i)
+{
+    const double *c = w->c.rows + i * s.stride, r = w->r[i];
+    double *gain = w->gains + i * s.stride;
+    row_times(s, x.u, NULL, &w->c, i, x.P);
+    double signal = dot(s, x.u, c), f = signal + r;
+    if (!PB_UNLIKELY(!(signal >= 0 && f < MILD * r))) {
+        divide(s, x.k, x.u, f);
+        subtract_outer(s, x.P, x.k, x.u);
+        if (s.form == TINY)
+            mirror(s, x.P);
+    } else {
+        f = larger(0, signal) + r;
+        if (r == 0 && f <= PB_PIVOT * s.n * (w->spread[i] = uncancelled(s, x.P, c)) && f < INFINITY) {
+            add_scaled(s, gain, NULL, 0, c);
+            w->precisions[i] = 0;
+            return;
+        }
+        divide(s, x.k, x.u, f);
+        joseph(s, w, x, i);
+    }
+    add_scaled(s, gain, NULL, 1, x.k);
+    w->precisions[i] = f < INFINITY ? 1 / f : NAN;
+}
+
+/* Update P by all outputs in two matrix products, if that is mild. The gains are the same as
+ * one at a time, but P is read twice rather than 2 j times. */
+PB_INLINE bool update_by_all(Size s, Work *w, double *P)
+{
+    if (is_sparse(s, &w->c))
+        for (idx i = 0; i < s.j; i++)
+            row_times(s, w->U + i * s.stride, NULL, &w->c, i, P);
+    else
+        product(s, w->U, NULL, 1, plain(s, w->c.rows), P, s.j, s.n, WHOLE);
+    for (idx i = 0; i < s.j; i++) {
+        double signal = dot(s, w->U + i * s.stride, w->c.rows + i * s.stride);
+        if (!(signal >= 0 && signal + w->r[i] < MILD * w->r[i]))
+            return false;
+    }
+    for (idx i = 0; i < s.j; i++) {
+        double *u = w->U + i * s.stride;
+        const double *c = w->c.rows + i * s.stride;
+        for (idx l = 0; l < i; l++)
+            w->weights[l] = -dot(s, w->U + l * s.stride, c);
+        combine(s, u, u, w->weights, w->gains, NULL, i);
+        w->precisions[i] = 1 / (larger(0, dot(s, u, c)) + w->r[i]);
+        add_scaled(s, w->gains + i * s.stride, NULL, w->precisions[i], u);
+    }
+    product(s, P, P, -1, transposed(s, w->gains), w->U, s.n, s.j, LOWER);
+    mirror(s, P);
+    return true;
+}
+
+/* Returns whether P is left exactly symmetric. */
+PB_INLINE bool update_covariance(Size s, Work *w, Scratch x)
+{
+    if (s.form != TINY && s.j >= 3 && s.j <= s.n && update_by_all(s, w, x.P))
+        return true;
+    for (idx i = 0; i < s.j; i++)
+        if (s.j == 1 || w->seen[i])
+            update_by_one(s, w, x, i);
+    return s.form == TINY;
+}
+
+/* Whether innovation v of an output without variance is more than rounding. */
+PB_NOINLINE bool contradicts(const Work *w, idx i, const double *m, double y, double v)
+{
+    double weight = 0, largest = 0;
+    for (idx a = 0; a < w->size.n; a++) {
+        weight += fabs(w->c.rows[i * w->size.stride + a]);
+        largest = larger(largest, fabs(m[a]));
+    }
+    return fabs(v) > PB_ON_SUPPORT * (weight * largest + sqrt(w->spread[i]) + fabs(y));
+}
+
+/* Update mean m by y - d, or by zeros if y is NULL. Leaves the innovations in w->weights, and
+ * returns the sum of their whitened squares. */
+PB_INLINE double update_mean(Size s, Work *w, double *m, const double *y, const double *d)
+{
+    double squares = 0;
+    for (idx i = 0; i < s.j; i++) {
+        if (s.j > 1 && !w->seen[i]) {
+            w->unmixed[i] = w->weights[i] = 0;
+            continue;
+        }
+        double given = !y ? 0 : d ? y[i] - d[i] : y[i], value = given;
+        if (s.j > 1 && !w->diagonal_R) {
+            for (idx l = 0; l < i; l++)
+                value -= w->L[i * s.j + l] * w->unmixed[l];
+            w->unmixed[i] = value;
+        }
+        double v = value - dot(s, w->c.rows + i * s.stride, m);
+        if (PB_UNLIKELY(w->precisions[i] == 0)) {
+            squares += contradicts(w, i, m, given, v) ? INFINITY : 0;
+            v = 0;
+        }
+        add_scaled(s, m, m, v, w->gains + i * s.stride);
+        squares += v * w->precisions[i] * v;
+        w->weights[i] = v;
+    }
+    return squares;
+}
+
+#endif

@@ -1,0 +1,3 @@
+cimport pybayes.wrappers._numpy as _numpy
+
+cdef list _slices(Py_ssize_t length, Py_ssize_t count)

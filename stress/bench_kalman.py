@@ -1,0 +1,60 @@
+"""The Kalman filter: single steps from Python, and whole series."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import kalman_peers
+import numpy as np
+from harness import Race
+from models import Linear, linear
+
+# States, outputs, steps, and the targets for the likelihood, the filter and the smoother.
+SIZES = [
+    (1, 1, 50_000, (1, 1, 1)),
+    (4, 2, 10_000, (8, 8, 6)),
+    (12, 4, 3_000, (3, 3, 3)),
+    (64, 16, 300, (1.5, 1.5, 1.5)),
+]
+
+
+def agree(ours: Any, theirs: Any) -> None:
+    pairs = zip(ours, theirs, strict=True) if isinstance(ours, tuple) else [(ours, theirs)]
+    for mine, other in pairs:
+        np.testing.assert_allclose(mine, other, rtol=1e-6, atol=1e-6)
+
+
+def step_race(title: str, target: float, peers: dict[str, Any]) -> Race:
+    model = linear(4, 2, 2_000)
+    ys = list(model.ys)
+
+    def ours() -> np.ndarray:
+        kalman = model.filter()
+        for y in ys:
+            kalman.bayes(y)
+        return kalman.posterior().mean()
+
+    runners = {name: peer(model) for name, peer in peers.items()}
+    return Race(title, target, len(ys), ours, runners, agree)
+
+
+def moments(model: Linear, task: str) -> tuple[np.ndarray, np.ndarray]:
+    kalman = model.filter()
+    return (kalman.run if task == "filter" else kalman.smooth)(model.ys)[:2]
+
+
+def races() -> Iterator[Race]:
+    peers = {"OpenCV": kalman_peers.opencv_steps, "filterpy": kalman_peers.filterpy_steps}
+    yield step_race("bayes(), 4 states, 2 outputs", 15, peers)
+    for n, j, steps, targets in SIZES:
+        model = linear(n, j, steps)
+        for task, target in zip(("filter", "smoother"), targets[1:], strict=True):
+            runners = {name: peer(model, task) for name, peer in kalman_peers.SERIES_PEERS.items()}
+            title = f"{task} step, {n} x {j}"
+            yield Race(title, target, steps, partial(moments, model, task), runners, agree)
+
+
+def pure_races() -> Iterator[Race]:
+    yield step_race(
+        "pure bayes(), 4 states, 2 outputs", 1, {"filterpy": kalman_peers.filterpy_steps}
+    )
