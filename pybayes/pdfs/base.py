@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -146,9 +147,11 @@ class CPdf(Saveable):
         if not self._replaces("sample_many", _SAMPLE_MANY):
             return self._draw_rows(conds, rng)
         pdf: Any = self  # untyped, so that an override is called with these arguments alone
-        options = {"rng": rng} if foreign.takes_rng(self, "sample_many") else {}
-        with foreign.global_stream_from(rng):
-            draws = pdf.sample_many(conds.copy(), **options)
+        if foreign.takes_rng(self, "sample_many"):
+            draws = pdf.sample_many(conds.copy(), rng=rng)
+        else:
+            with foreign.global_stream_from(rng):
+                draws = pdf.sample_many(conds.copy())
         return rows.as_draws(draws, len(conds), self.shape(), self._result_of("sample_many"))
 
     def _score(self, xs: Array, conds: Array) -> Array:
@@ -191,7 +194,7 @@ class CPdf(Saveable):
         size, conditional, name = self.shape(), self.cond_shape() > 0, self._result_of("sample")
         takes_rng, compiled = foreign.takes_rng(self, "sample"), foreign.is_compiled(self, "sample")
         draws = np.empty((len(conds), size))
-        with foreign.global_stream_from(rng):
+        with contextlib.nullcontext() if takes_rng else foreign.global_stream_from(rng):
             for i in range(len(conds)):
                 cond = _densities.get_row(conds, i) if conditional else None
                 if takes_rng:

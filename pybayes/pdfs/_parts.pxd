@@ -1,0 +1,1 @@
+cpdef as_part(part, str name, bint conditional)

@@ -1,0 +1,17 @@
+cimport pybayes.wrappers._densities as _densities
+cimport pybayes.wrappers._random as _random
+from pybayes._state cimport Parameter
+from pybayes.pdfs._batched cimport BatchedPdf
+
+
+cdef class UniPdf(BatchedPdf):
+    cdef Parameter _a, _b
+
+    cdef _set_parameters(self, a, b)
+    cdef _widths(self)
+    cpdef mean(self, cond=*)
+    cpdef variance(self, cond=*)
+    cdef _draws(self, Py_ssize_t count, rng)
+    cdef _logs(self, xs)
+    cdef _part_logs(self, xs)
+    cdef _box_logs(self, xs, widths)
