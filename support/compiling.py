@@ -31,14 +31,8 @@ DIRECTIVES = {
 }
 
 # A kernel vectorised by hand needs its constant loops unrolled, and no more of -O3's slow work.
-KERNEL_LEVELS = {
-    "kalman": [
-        "-O2",
-        "-fpeel-loops",
-        "-fno-tree-vectorize",
-        "--param=max-completely-peeled-insns=400",
-    ]
-}
+BY_HAND = ["-O2", "-fpeel-loops", "-fno-tree-vectorize", "--param=max-completely-peeled-insns=400"]
+KERNEL_LEVELS = {"kalman": BY_HAND, "square_root": BY_HAND}
 
 
 def setting(name: str, choices: tuple[str, ...]) -> str:

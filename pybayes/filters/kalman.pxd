@@ -16,6 +16,7 @@ cdef class KalmanFilter(LinearFilter):
     cdef bint _customised
 
     cdef _prepare(self, double log_likelihood)
+    cdef Stepper _new_stepper(self, Py_ssize_t j)
     cpdef bint bayes(self, yt, cond=*) except -1
     cpdef predict(self, cond=*)
     cpdef update(self, yt, cond=*, C=*, R=*)
@@ -28,3 +29,4 @@ cdef class KalmanFilter(LinearFilter):
     cpdef double evidence_log(self, yt) except? -1
     cdef double _latest_log_likelihood(self) except? -1
     cdef _sweep(self, ys, conds, dict matrices, bint smooth)
+    cdef _trace(self, system, series, bint smooth)

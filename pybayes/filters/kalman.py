@@ -17,7 +17,7 @@ from pybayes.filters.linear import LinearFilter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._kalman import Stepper
 from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Trace
+from pybayes.wrappers.system import System, Trace
 
 _IMPOSSIBLE = "{} is impossible under the model: it differs from a value predicted without variance"
 _OVERFLOW = "the state overflowed{}: the model is unstable or its numbers are too large"
@@ -66,11 +66,14 @@ class KalmanFilter(LinearFilter):
 
     def _prepare(self, log_likelihood: float) -> None:
         self._customised = self._is_customised(KalmanFilter)
-        self._stepper = Stepper(self._n, self._j)
+        self._stepper = self._new_stepper(self._j)
         self._sensors = {self._j: self._stepper}  # by number of outputs
         # The latest log-likelihood is with the stepper that made it, if one did.
         self._latest: Stepper | None = None
         self._log_likelihood = log_likelihood
+
+    def _new_stepper(self, j: int) -> Stepper:
+        return Stepper(self._n, j)
 
     def bayes(self, yt: ArrayLike, cond: ArrayLike | None = None) -> bool:
         if self._customised:
@@ -105,7 +108,7 @@ class KalmanFilter(LinearFilter):
             arrays.check_covariance(noise, "R")
         y, u = arrays.as_observation(yt, j, "yt"), self._control(cond, D is not None)
         if j not in self._sensors:
-            self._sensors[j] = Stepper(self._n, arrays.as_count(j, 1, "the number of rows of C"))
+            self._sensors[j] = self._new_stepper(arrays.as_count(j, 1, "the number of rows of C"))
         self._advance(self._sensors[j], False, y, u, matrix, D, noise)
 
     def _step(self, predict: bool, y: Array | None, u: Array) -> None:
@@ -182,18 +185,8 @@ class KalmanFilter(LinearFilter):
             return self._sweep_by_steps(ys, conds, matrices, smooth)
         series = arrays.as_series(ys, self._j, "ys")
         steps = len(series)
-        system = self._system(steps, conds, matrices)
-        trace = sweeps.sweep(
-            system,
-            series[None, None],
-            self._P._mean.checked()[None, None],
-            self._P._cov.checked()[None],
-            predict_first=True,
-            keep=("means", "covs", "log_likelihoods", "last_observation"),
-            smooth=smooth,
-        )
+        trace = self._trace(self._system(steps, conds, matrices), series, smooth)
         if steps:
-            _check_sweep(trace)
             if len(self._observed.snapshot) != self._j:
                 self._S, self._observed = blank_outputs(self._j)
             self._P._mean.overwrite(trace.mean[0, 0])
@@ -204,12 +197,35 @@ class KalmanFilter(LinearFilter):
             self._latest, self._log_likelihood = None, float(trace.log_likelihoods[0, 0, -1])
         return Estimates(trace.means[0, 0], trace.covs[0], trace.log_likelihoods[0, 0])
 
+    def _trace(self, system: System, series: Array, smooth: bool) -> Trace:
+        mean, cov = self._P._mean.checked(), self._P._cov.checked()
+        return sweep_series(system, series, mean, cov, smooth, _kalman.sweep)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "log_likelihood": self._latest_log_likelihood()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._prepare(state["log_likelihood"])
+
+
+def sweep_series(
+    system: System, series: Array, mean: Array, cov: Array, smooth: bool, kernel: sweeps.Kernel
+) -> Trace:
+    """Filter or smooth one series as a `Filter` does, and raise if a step fails."""
+    trace = sweeps.sweep(
+        system,
+        series[None, None],
+        mean[None, None],
+        cov[None],
+        predict_first=True,
+        keep=("means", "covs", "log_likelihoods", "last_observation"),
+        smooth=smooth,
+        kernel=kernel,
+    )
+    if len(series):
+        _check_sweep(trace)
+    return trace
 
 
 def _check_sweep(trace: Trace) -> None:

@@ -1,6 +1,7 @@
 from pybayes.wrappers._numpy cimport Tracked
 
 cpdef tuple step_bank(A, B, C, D, Q, R, y, u, means, covs)
+cdef list describe_sweep(void* room, system, ys, mean, cov, out, bint predict_first, bint smooth)
 
 
 cdef class _Workspace:
@@ -21,4 +22,5 @@ cdef class Stepper:
         self, bint predict, y, u, Tracked mean, Tracked cov, Tracked y_mean, Tracked y_cov,
         Tracked observed,
     ) except -1
+    cdef int run_job(self) except -1
     cpdef double log_likelihood(self) except? -1

@@ -6,14 +6,27 @@ missing coordinates, R = 0 and priors far wider than the noise all take the same
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
+from pybayes.wrappers._kalman_pieces import (
+    Gain,
+    Outputs,
+    decorrelate,
+    eliminate,
+    keep,
+    one_step_system,
+    part_at,
+    score,
+    symmetric,
+    transform,
+    variances,
+)
 from pybayes.wrappers._linalg import LOG_2PI, ON_SUPPORT, PIVOT
 from pybayes.wrappers._numpy import Array, Tracked, all_finite
-from pybayes.wrappers.system import Part, System, Trace
+from pybayes.wrappers.system import System, Trace
 
 # What `Stepper.step` returns.
 DONE, IMPOSSIBLE, OVERFLOW = 0, 1, 2
@@ -25,67 +38,7 @@ _MILD = 1e3
 _DOUBT = 1e-11
 
 
-class _Outputs(NamedTuple):
-    """An observation model with independent noises: unmix @ y = c @ x + N(0, diag(r))."""
-
-    unmix: Array
-    c: Array
-    r: Array
-
-
-class _Gain(NamedTuple):
-    """What taking in one output did; each field has an axis of groups and two more."""
-
-    c: Array  # its row of the observation matrix
-    k: Array  # the gain, as a row
-    precision: Array  # 1 / variance of the innovation; 0 if missing or without variance
-    v: Array  # the innovation of each column; inf if it is impossible
-
-
-def _symmetric(P: Array) -> Array:
-    return 0.5 * (P + P.swapaxes(-1, -2))
-
-
-def _variances(P: Array) -> Array:
-    return np.einsum("...ii->...i", P)  # a writable view
-
-
-def _eliminate(cov: Array) -> tuple[Array, Array]:
-    """Return unit lower triangular W and d >= 0 with W cov W' = diag(d)."""
-    size = cov.shape[-1]
-    W = np.zeros(cov.shape) + np.eye(size)
-    rest = _symmetric(cov)
-    d = _variances(rest)
-    floor = PIVOT * size * np.abs(d)
-    for i in range(size):
-        d[:, i] *= d[:, i] > floor[:, i]
-        pivot = np.where(d[:, i] > 0, d[:, i], np.inf)
-        factors = rest[:, i + 1 :, i, None] / pivot[:, None, None]
-        W[:, i + 1 :] -= factors * W[:, None, i]
-        rest[:, i + 1 :] -= factors * rest[:, None, i]
-    return W, d
-
-
-def _decorrelate(C: Array, R: Array, seen: Any) -> _Outputs:
-    """A missing output becomes a row of zeros with no variance, which changes nothing."""
-    unmix, r = _eliminate(R * (seen[:, :, None] & seen[:, None, :]))
-    unmix *= seen[:, :, None]
-    c = unmix @ C
-    # An output that repeats others, noise and all, must not leave a row of rounding errors.
-    c[(r == 0)[:, :, None] & (np.abs(c) <= PIVOT * R.shape[-1] * np.abs(C))] = 0
-    return _Outputs(unmix, c, r)
-
-
-def _transform(A: Array, b: Any, Q: Array, m: Array, P: Array, series: int) -> tuple[Array, Array]:
-    """The moments of A x + b + N(0, Q); free columns get no offset."""
-    At = A.swapaxes(1, 2)
-    m = m @ At
-    if b is not None:
-        m[:, :series] += b[:, None]
-    return m, _symmetric(A @ P @ At + Q)
-
-
-def _update(outputs: _Outputs, y: Array, m: Array, P: Array) -> tuple[Array, Array, list[_Gain]]:
+def _update(outputs: Outputs, y: Array, m: Array, P: Array) -> tuple[Array, Array, list[Gain]]:
     """Condition on y (G, S, j), less its offset and zero where missing."""
     series, n = y.shape[1], P.shape[-1]
     independent = y @ outputs.unmix.swapaxes(1, 2)
@@ -99,56 +52,23 @@ def _update(outputs: _Outputs, y: Array, m: Array, P: Array) -> tuple[Array, Arr
         v[:, :series] += independent[:, :, i, None]
         exact = not r.all()
         if exact:
-            scale = (c * c) @ np.abs(_variances(P))[:, :, None]
+            scale = (c * c) @ np.abs(variances(P))[:, :, None]
             known = (r == 0) & (f <= PIVOT * n * scale)
             f = np.where(known, np.inf, f)
         k = u / f
         m = m + v * k
         # Joseph's form, (I - k'c) P (I - k'c)' + k' r k, one factor at a time.
         half = P - u.swapaxes(1, 2) * k
-        P = _symmetric(half - k.swapaxes(1, 2) * (c @ half - r * k))
+        P = symmetric(half - k.swapaxes(1, 2) * (c @ half - r * k))
         if exact:
             # What an exact output pins down has no variance left, rather than rounding noise.
-            left = ~(_variances(P) < np.where(r == 0, PIVOT * n * k * u, 0)[:, 0])
+            left = ~(variances(P) < np.where(r == 0, PIVOT * n * k * u, 0)[:, 0])
             P = P * (left[:, :, None] & left[:, None, :])
             size = np.abs(c).sum(2, keepdims=True) * np.abs(m).max(2, keepdims=True) + scale**0.5
             size[:, :series] += np.abs(y[:, :, i, None])
             v = np.where(known, np.where(np.abs(v) > ON_SUPPORT * size, np.inf, 0), v)
-        gains.append(_Gain(c, k, 1 / f, v))
+        gains.append(Gain(c, k, 1 / f, v))
     return m, P, gains
-
-
-def _at(part: Part | None, t: int) -> Any:
-    return None if part is None else part.at(t)
-
-
-def _keep(means: Any, covs: Any, t: int, m: Array, P: Array) -> None:
-    if means is not None:
-        means[:, :, t] = m
-    if covs is not None:
-        covs[:, t] = P
-
-
-def _score(gains: list[_Gain], out: Trace, t: int) -> None:
-    """Add a step's likelihood to the results."""
-    log_norm: Any = 0.0
-    squares: Any = 0.0
-    for i, (_, _, precision, v) in enumerate(gains):
-        if precision.all():
-            whitened = v * precision**0.5
-            squares = squares + whitened * whitened
-            log_norm = log_norm + 0.5 * (np.log(precision) - LOG_2PI)
-        else:
-            whitened = np.where(precision == 0, 0, v * precision**0.5)
-            squares = squares + np.where(np.isinf(v), np.inf, whitened * whitened)
-            log_norm = log_norm + np.where(precision == 0, 0, 0.5 * (np.log(precision) - LOG_2PI))
-        if out.innovations is not None:
-            out.innovations[:, :, t, i] = whitened[:, :, 0]
-    step = (log_norm - 0.5 * squares)[:, : out.log_likelihood.shape[1], 0]
-    out.log_likelihood[:] += step
-    out.log_norm[:] += log_norm[:, 0, 0]
-    if out.log_likelihoods is not None:
-        out.log_likelihoods[:, :, t] = step
 
 
 @np.errstate(all="ignore")  # overflow shows in the results, as it does in C
@@ -170,29 +90,29 @@ def sweep(
     pattern, history = b"", []
     reported = 0 if out.observation_means is None else out.observation_means.shape[2]
     reported = reported if out.observation_covs is None else out.observation_covs.shape[1]
-    m, P = mean, _symmetric(cov)
+    m, P = mean, symmetric(cov)
 
     def predict(t: int) -> tuple[Array, Array]:
-        moments = _transform(system.A.at(t), _at(system.b, t), system.Q.at(t), m, P, series)
-        _keep(out.predicted_means, out.predicted_covs, t, *moments)
+        moments = transform(system.A.at(t), part_at(system.b, t), system.Q.at(t), m, P, series)
+        keep(out.predicted_means, out.predicted_covs, t, *moments)
         return moments
 
     for t in range(steps):
         if predict_first:
             m, P = predict(t)
-        C, d, R, y = system.C.at(t), _at(system.d, t), system.R.at(t), ys[:, :, t]
+        C, d, R, y = system.C.at(t), part_at(system.d, t), system.R.at(t), ys[:, :, t]
         if t >= steps - reported:
-            moments = _transform(C, d, R, m, P, series)
-            _keep(out.observation_means, out.observation_covs, t - steps, *moments)
+            moments = transform(C, d, R, m, P, series)
+            keep(out.observation_means, out.observation_covs, t - steps, *moments)
         seen = y[:, 0] == y[:, 0]
-        gains: list[_Gain] = []
+        gains: list[Gain] = []
         if seen.any():
             if not constant or seen.tobytes() != pattern:
-                outputs, pattern = _decorrelate(C, R, seen), seen.tobytes()
+                outputs, pattern = decorrelate(C, R, seen), seen.tobytes()
             y = np.where(seen[:, None], y if d is None else y - d[:, None], 0)
             m, P, gains = _update(outputs, y, m, P)
-            _score(gains, out, t)
-        _keep(out.means, out.covs, t, m, P)
+            score(gains, out, t)
+        keep(out.means, out.covs, t, m, P)
         if smooth:
             history.append(gains)
         if not predict_first:
@@ -203,7 +123,7 @@ def sweep(
         _smooth(system, history, out.means, out.covs, series, predict_first)
     for covs in (out.cov, out.covs, out.predicted_covs, out.observation_covs):
         if covs is not None:
-            np.maximum(_variances(covs), 0, out=_variances(covs))
+            np.maximum(variances(covs), 0, out=variances(covs))
 
 
 def _rts_step(
@@ -212,17 +132,17 @@ def _rts_step(
     """Rauch-Tung-Striebel: the smoothed moments at t, from filtered there and smoothed at t + 1."""
     onward = t + predict_first
     A, Q, m, P = system.A.at(onward), system.Q.at(onward), means[:, :, t], covs[:, t]
-    predicted_mean, predicted_cov = _transform(A, _at(system.b, onward), Q, m, P, series)
-    W, d = _eliminate(predicted_cov)
+    predicted_mean, predicted_cov = transform(A, part_at(system.b, onward), Q, m, P, series)
+    W, d = eliminate(predicted_cov)
     Gt = W.swapaxes(1, 2) @ (W @ (A @ P) / np.where(d > 0, d, np.inf)[:, :, None])
     Jt = np.eye(P.shape[-1]) - A.swapaxes(1, 2) @ Gt
     V = Jt.swapaxes(1, 2) @ P @ Jt + Gt.swapaxes(1, 2) @ (Q + covs[:, t + 1]) @ Gt
-    return m + (means[:, :, t + 1] - predicted_mean) @ Gt, _symmetric(V)
+    return m + (means[:, :, t + 1] - predicted_mean) @ Gt, symmetric(V)
 
 
 def _smooth(
     system: System,
-    history: list[list[_Gain]],
+    history: list[list[Gain]],
     means: Array,
     covs: Array,
     series: int,
@@ -240,15 +160,15 @@ def _smooth(
     for t in reversed(range(steps)):
         if t < steps - 1:
             A, P = system.A.at(t + predict_first), covs[:, t]
-            r, N = r @ A, _symmetric(A.swapaxes(1, 2) @ N @ A)
-            largest_N = np.maximum(largest_N, _variances(N))
-            m, V = means[:, :, t] + r @ P, _symmetric(P - P @ N @ P)
+            r, N = r @ A, symmetric(A.swapaxes(1, 2) @ N @ A)
+            largest_N = np.maximum(largest_N, variances(N))
+            m, V = means[:, :, t] + r @ P, symmetric(P - P @ N @ P)
             error = _EPS * (largest_N[:, None] @ (P * P))[:, 0]
-            doubted: Any = (error > _DOUBT * _variances(V)).any(1)
+            doubted: Any = (error > _DOUBT * variances(V)).any(1)
             if doubted.any():
                 m2, V2 = _rts_step(system, means, covs, t, series, predict_first)
-                allowed = 64 * (error + _EPS * _variances(P))
-                agree = doubted & (np.abs(_variances(V2 - V)) <= allowed).all(1)
+                allowed = 64 * (error + _EPS * variances(P))
+                agree = doubted & (np.abs(variances(V2 - V)) <= allowed).all(1)
                 V = np.where(agree[:, None, None], V2, V)
                 allowed = 64 * (np.sqrt(_EPS * error[:, None] * surprise) + _EPS * np.abs(m))
                 agree = agree[:, None] & (np.abs(m2 - m) <= allowed).all(2)
@@ -271,8 +191,8 @@ def smooth_filtered(system: System, means: Array, covs: Array, predict_first: bo
     the predicted covariance is nearly singular; `sweep` does not.
     """
     for t in reversed(range(covs.shape[1] - 1)):
-        _keep(means, covs, t, *_rts_step(system, means, covs, t, means.shape[1], predict_first))
-    np.maximum(_variances(covs), 0, out=_variances(covs))
+        keep(means, covs, t, *_rts_step(system, means, covs, t, means.shape[1], predict_first))
+    np.maximum(variances(covs), 0, out=variances(covs))
 
 
 def _single_step(system: System, y: Array, means: Array, covs: Array) -> Trace:
@@ -281,12 +201,6 @@ def _single_step(system: System, y: Array, means: Array, covs: Array) -> Trace:
     out = Trace(*[np.empty(shape) for shape in shapes])
     sweep(system, np.broadcast_to(y, (count, 1, 1, len(y))), means[:, None], covs, out, True, False)
     return out
-
-
-def _one_step_system(A: Array, B: Any, C: Array, D: Any, Q: Array, R: Array, u: Any) -> System:
-    matrices = [Part(M.reshape(-1, 1, *M.shape[-2:])) for M in (A, Q, C, R)]
-    offsets = [None if M is None else Part((M @ u).reshape(-1, 1, M.shape[-2])) for M in (B, D)]
-    return System._make(matrices + offsets)
 
 
 def step_bank(
@@ -306,7 +220,7 @@ def step_bank(
     Each matrix is shared, (rows, columns), or stacked, (N, rows, columns); B and D may be None.
     Returns new means (N, n), covariances (N, n, n) and log-likelihoods (N,).
     """
-    out = _single_step(_one_step_system(A, B, C, D, Q, R, u), y, means, covs)
+    out = _single_step(one_step_system(A, B, C, D, Q, R, u), y, means, covs)
     return out.mean[:, 0], out.cov, out.log_likelihood[:, 0]
 
 
@@ -367,7 +281,7 @@ class Stepper:
             m, P = m + innovation[0].dot(Kt), P - U.T.dot(Kt)
             P = (P + P.T) * 0.5
         else:
-            system = _one_step_system(self._identity, None, C, D, self._no_noise, R, u)
+            system = one_step_system(self._identity, None, C, D, self._no_noise, R, u)
             out = _single_step(system, y, m[None], P[None])
             m, P, log_likelihood = out.mean[0, 0], out.cov[0], float(out.log_likelihood[0, 0])
         if not (all_finite(m) and all_finite(P) and all_finite(S)):

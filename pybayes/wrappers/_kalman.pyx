@@ -118,22 +118,22 @@ cdef list describe_transition(pb_job* job, system, Py_ssize_t n, bint predict_fi
     return held
 
 
-def sweep(system, ys, mean, cov, out, bint predict_first, bint smooth):
-    cdef pb_job job
-    memset(&job, 0, sizeof(job))
+cdef list describe_sweep(void* room, system, ys, mean, cov, out, bint predict_first, bint smooth):
+    """Fill the pb_job at `room`, but for its history. The result keeps its memory alive."""
+    cdef pb_job* job = <pb_job*>room
+    memset(job, 0, sizeof(pb_job))
     cdef Py_ssize_t groups = extent(ys, 0), series = extent(ys, 1), steps = extent(ys, 2)
     cdef Py_ssize_t j = extent(ys, 3), columns = extent(mean, 1), n = extent(mean, 2)
     cdef Py_ssize_t rows = groups * columns
-    cdef _Workspace workspace = _Workspace(n, j, columns)
     if not 0 < series <= columns:
         raise ValueError(f"a group needs 1 to {columns} series, got {series}")
     job.groups, job.series, job.steps = groups, series, steps
 
-    held = describe_transition(&job, system, n, predict_first)
-    describe(&job.C, system.C, &job, j * n, held)
-    describe(&job.R, system.R, &job, j * j, held)
+    held = describe_transition(job, system, n, predict_first)
+    describe(&job.C, system.C, job, j * n, held)
+    describe(&job.R, system.R, job, j * j, held)
     if system.d is not None:
-        describe(&job.d, system.d, &job, j, held)
+        describe(&job.d, system.d, job, j, held)
     job.ys_group_stride = series * steps * j
     job.ys = readable(ys, groups * job.ys_group_stride)
     job.prior_mean = readable(mean, rows * n)
@@ -155,12 +155,19 @@ def sweep(system, ys, mean, cov, out, bint predict_first, bint smooth):
         job.reported = extent(out.observation_means, 2)
     job.observation_means = optional(out.observation_means, rows * job.reported * j)
     job.observation_covs = optional(out.observation_covs, groups * job.reported * j * j)
-    if smooth:
-        if job.means == NULL or job.covs == NULL:
-            raise ValueError("smoothing needs room for means and covs")
-        history = new_matrix(steps, j * (n + 1 + columns))
-        job.history = writable(history, -1)
+    if smooth and (job.means == NULL or job.covs == NULL):
+        raise ValueError("smoothing needs room for means and covs")
+    return held
 
+
+def sweep(system, ys, mean, cov, out, bint predict_first, bint smooth):
+    cdef pb_job job
+    cdef Py_ssize_t j = extent(ys, 3), columns = extent(mean, 1), n = extent(mean, 2)
+    cdef _Workspace workspace = _Workspace(n, j, columns)
+    held = describe_sweep(&job, system, ys, mean, cov, out, predict_first, smooth)
+    if smooth:
+        history = new_matrix(job.steps, j * (n + 1 + columns))
+        job.history = writable(history, -1)
     with nogil:
         kernels.sweep(<pb_workspace*>workspace.layout, &job)
 
@@ -309,7 +316,7 @@ cdef class Stepper:
         job.ys = readable(self.nothing if y is None else y, j)
         job.prior_mean = readable(mean.snapshot, n)
         job.prior_cov = readable(cov.snapshot, n * n)
-        kernels.sweep(<pb_workspace*>self.workspace.layout, job)
+        self.run_job()
 
         if not finite(job.mean, job.log_likelihood - job.mean):
             # The zeros that pad the workspace may have turned into NaN.
@@ -324,6 +331,9 @@ cdef class Stepper:
         observed.overwrite_from(job.ys, j)
         self.latest = job.log_likelihood[0]
         return IS_DONE
+
+    cdef int run_job(self) except -1:
+        return kernels.sweep(<pb_workspace*>self.workspace.layout, <pb_job*>self.job)
 
     cpdef double log_likelihood(self) except? -1:
         return self.latest
