@@ -1,11 +1,19 @@
 """Recursive Bayesian estimation: filters on a light framework of probability densities."""
 
-from pybayes import datasets, filters, pdfs
+from pybayes import datasets, filters, inference, pdfs
 from pybayes._arrays import PerStep
 from pybayes._config import COMPILED, __version__, get_include, show_config
 from pybayes.filters import *  # noqa: F403
 from pybayes.pdfs import *  # noqa: F403
 
-__all__ = ["COMPILED", "PerStep", "__version__", "datasets", "get_include", "show_config"]
+__all__ = [
+    "COMPILED",
+    "PerStep",
+    "__version__",
+    "datasets",
+    "get_include",
+    "inference",
+    "show_config",
+]
 __all__ += filters.__all__
 __all__ += pdfs.__all__

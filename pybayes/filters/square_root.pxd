@@ -1,0 +1,20 @@
+cimport cython
+
+cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._numpy as _numpy
+from pybayes.filters.kalman cimport KalmanFilter
+from pybayes.pdfs.gauss cimport GaussPdf
+from pybayes.wrappers._kalman cimport Stepper
+from pybayes.wrappers._square_root cimport RootStepper
+
+
+cdef class SquareRootKalmanFilter(KalmanFilter):
+    cdef object _root, _squared
+
+    cdef _present_root(self)
+    cdef Stepper _new_stepper(self, Py_ssize_t j)
+    @cython.locals(carrier=RootStepper)
+    cdef _advance(self, Stepper stepper, bint predict, y, u, C, D, R)
+    cdef _trace(self, system, series, bint smooth)
+    cdef tuple _checkpoint(self)
+    cdef _roll_back(self, tuple checkpoint)

@@ -1,0 +1,104 @@
+"""The Kalman filter in square-root form."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import pybayes._arrays as arrays
+import pybayes.wrappers._numpy as _numpy
+import pybayes.wrappers._square_root as _square_root
+import pybayes.wrappers.roots as roots
+from pybayes.filters.kalman import KalmanFilter, sweep_series
+from pybayes.pdfs.gauss import GaussPdf
+from pybayes.wrappers._kalman import Stepper
+from pybayes.wrappers._numpy import Array
+from pybayes.wrappers._square_root import RootStepper
+from pybayes.wrappers.system import System, Trace
+
+
+class SquareRootKalmanFilter(KalmanFilter):
+    """A `KalmanFilter` that carries a square root of the covariance, for ill-conditioned models.
+
+    It has the same arguments and methods. Filter and smoother change the root only by orthogonal
+    transformations, so they keep about twice as many digits where variances differ vastly, and
+    take a few times as long. Each step predicts and then updates.
+
+    Attributes
+    ----------
+    P_sqr : ndarray, (n, n)
+        A copy of the upper triangular root, with ``P_sqr.T @ P_sqr`` the covariance ``P.R``.
+        Assign any (k, n) root to set both. If ``P.R`` is changed, it is factored afresh.
+    """
+
+    __slots__ = ("_root", "_squared")
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        state_pdf: GaussPdf | None = None,
+    ) -> None:
+        self._set_model(A, B, C, D, Q, R, state_pdf)  # type: ignore[arg-type]
+        self._prepare(0.0)
+        prior = self._P._cov.checked()
+        self._root = self._squared = arrays.NOTHING
+        self._step(False, None, self._control(None, False))  # sets S
+        self._P._cov.overwrite(prior)  # as it was given, not as the square of its root
+
+    @property
+    def P_sqr(self) -> Array:
+        return self._present_root().copy()
+
+    @P_sqr.setter
+    def P_sqr(self, value: ArrayLike) -> None:
+        rows = arrays.as_array(value, ("k", self._n), "P_sqr")
+        root = roots.triangle(np.vstack([rows, np.zeros((self._n, self._n))])[None], self._n)[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._P.R = root.T @ root
+        self._root, self._squared = _numpy.contiguous(root), self._P._cov.checked()
+
+    def _present_root(self) -> Array:
+        """The carried root, unless the covariance is no longer the one that it gave."""
+        if _numpy.same(self._P._cov.checked(), self._squared):
+            return self._root
+        return self._P._cov.root()
+
+    def _new_stepper(self, j: int) -> Stepper:
+        return RootStepper(self._n, j)
+
+    def _advance(
+        self, stepper: Stepper, predict: bool, y: Any, u: Array, C: Array, D: Any, R: Array
+    ) -> None:
+        carrier: RootStepper = stepper  # type: ignore[assignment]
+        carrier.root = self._present_root()
+        KalmanFilter._advance(self, stepper, predict, y, u, C, D, R)
+        self._root, self._squared = carrier.root, self._P._cov.snapshot
+
+    def _trace(self, system: System, series: Array, smooth: bool) -> Trace:
+        mean, root = self._P._mean.checked(), self._present_root().copy()
+        trace = sweep_series(system, series, mean, root, smooth, _square_root.sweep_roots)
+        if len(series):
+            self._root, self._squared = root, trace.cov[0]
+        return trace
+
+    def _checkpoint(self) -> tuple[Any, ...]:
+        return KalmanFilter._checkpoint(self), self._root, self._squared
+
+    def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:
+        KalmanFilter._roll_back(self, checkpoint[0])
+        self._root, self._squared = checkpoint[1:]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "P_sqr": self.P_sqr}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._root = arrays.as_array(state["P_sqr"], (self._n, self._n), "P_sqr")
+        self._squared = self._P._cov.checked()

@@ -1,0 +1,6 @@
+cimport pybayes._arrays as arrays
+cimport pybayes.wrappers.roots as roots
+
+cdef tuple _as_model(A, mu, Sigma_sqr, Q_sqr)
+cdef _root_of_sum(first, second)
+cdef tuple _independent_part(root)

@@ -1,0 +1,1 @@
+cpdef triangle(rows, Py_ssize_t n)
