@@ -67,6 +67,7 @@ def test_every_field(twin, n, j, singular, predict_first, smooth):
 @pytest.mark.parametrize("steps", [0, 1, 4])
 def test_few_fields_and_few_steps(twin, keep, predict_first, steps):
     system, ys, mean, cov = batch(3, 2, 4)
+    system = system._replace(Q=system.Q._replace(index=system.Q.index[:steps]))
     arguments = system.between(0, max(steps, 1)), ys[:, :, :steps].copy(), mean, cov
     options = {"predict_first": predict_first, "keep": keep if steps else (), "smooth": not steps}
     actual = sweeps.sweep(*arguments, **options, kernel=twin.sweep)

@@ -262,12 +262,26 @@ PB_INLINE bool smooth_roots(Size s, Work *w, const pb_job *job, idx group, doubl
     return false;
 }
 
+/* A group that overflows leaves NaN in the padding, which must not reach the next. */
+PB_NOINLINE void restore_padding(Work *w)
+{
+    const Size s = wide_size(w);
+    const size_t row = s.stride * sizeof(double);
+    for (int i = 0; i < 5; i++) memset(w->matrices[i], 0, s.width * row);
+    for (int i = 0; i < 4; i++) clear(s, w->vectors[i]);
+    memset(w->U, 0, s.j * row);
+    memset(w->means, 0, w->columns * s.width * sizeof(double));
+}
+
 PB_INLINE int sweep_groups(Size s, Work *w, const pb_job *job, double *roots, double *links)
 {
-    for (idx group = 0; group < job->groups; group++)
+    for (idx group = 0; group < job->groups; group++) {
+        if (group > 0 && s.form != TINY)
+            restore_padding(w);
         if (filter_roots(s, w, job, group, roots + group * s.n * s.n, links)
             || (links && smooth_roots(s, w, job, group, links)))
             return 1;
+    }
     return 0;
 }
 
