@@ -6,6 +6,8 @@ be any root, with any number of rows. No covariance is ever formed.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import qr, solve_triangular
@@ -108,7 +110,7 @@ def _root_of_sum(first: Array, second: Array) -> Array:
     return roots.triangle(np.vstack([first, second, padding])[None], size)[0]
 
 
-def _independent_part(root: Array) -> tuple[Array, Array]:
+def _independent_part(root: Array) -> tuple[Array, Any]:
     """An invertible triangular root of as many coordinates as have one, and their positions."""
     root = _root_of_sum(root, root[:0])
     scales = np.abs(root).max(axis=0)  # so that the rank does not depend on the units

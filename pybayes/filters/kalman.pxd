@@ -23,6 +23,7 @@ cdef class KalmanFilter(LinearFilter):
     cdef _step(self, bint predict, y, u)
     @cython.locals(P=GaussPdf, S=GaussPdf, observed=Tracked, failure=int)
     cdef _advance(self, Stepper stepper, bint predict, y, u, C, D, R)
+    @cython.locals(untyped=object)
     cdef _step_by_halves(self, yt, cond)
     cdef tuple _checkpoint(self)
     cdef _roll_back(self, tuple checkpoint)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pybayes.wrappers._numpy import Array
@@ -14,5 +16,5 @@ def triangle(rows: Array, n: int) -> Array:
     keeps the rounding error of each in proportion to that row and not to the largest.
     """
     order = np.argsort(-np.abs(rows[:, :, :n]).max(axis=2, initial=0), axis=1, kind="stable")
-    S = np.linalg.qr(rows[np.arange(len(rows))[:, None], order], mode="r")
+    S: Any = np.linalg.qr(rows[np.arange(len(rows))[:, None], order], mode="r")
     return np.where(S.diagonal(0, 1, 2)[:, :, None] < 0, -S, S) + 0.0  # no negative zeros

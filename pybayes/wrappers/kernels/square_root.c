@@ -288,6 +288,7 @@ PB_INLINE int sweep_groups(Size s, Work *w, const pb_job *job, double *roots, do
 static int sweep(Work *w, const pb_job *job, double *roots, double *links)
 {
     const idx j = w->size.j;
+    (void)lay_out; /* kalman.c lays the workspace out */
     switch (w->size.n) {
     case 1: return sweep_groups((Size){TINY, 1, j, LANES, LANES, NULL}, w, job, roots, links);
     case 2: return sweep_groups((Size){TINY, 2, j, LANES, LANES, NULL}, w, job, roots, links);
