@@ -1,4 +1,4 @@
-"""Log densities of whole clouds.
+"""Log densities of whole clouds, and the small chores that each call to a density has.
 
 Arguments hold one point a row. Where two of them do, either may have a single row, which then
 goes with every row of the other.
@@ -13,6 +13,11 @@ import numpy as np
 
 from pybayes.wrappers import _linalg, _numpy
 from pybayes.wrappers._numpy import Array
+
+
+def replaces(pdf: Any, name: str, method: Any) -> bool:
+    """Tell whether `pdf` or its class puts something else in place of `method`."""
+    return name in vars(pdf) or getattr(type(pdf), name) is not method
 
 
 def paired_rows(first: Array, second: Array) -> int:

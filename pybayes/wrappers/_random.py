@@ -41,9 +41,12 @@ def gamma(rng: Generator, shape: float, scales: Array, inverse: bool) -> Array:
 
 def linear_gauss(rng: Generator, conds: Array, A: Array, b: Array, root: Array) -> Array:
     """Draw from N(A c + b, root.T @ root) for each row c of `conds`; `root` is upper triangular."""
-    draws = _densities.affine(normals(rng, len(conds), len(b)), root.T, b)
-    if A.size:
-        draws += _densities.affine(conds, A, np.zeros(len(b)))
+    draws = normals(rng, len(conds), len(b))
+    if len(b) == 1:
+        draws *= root
+    else:
+        draws = draws @ root
+    draws += _densities.affine(conds, A, b) if A.size else b
     return draws
 
 

@@ -36,17 +36,34 @@ cdef extern from "random.h":
 cdef const Kernels* kernels = select_kernels
 
 
+cdef class _Source:
+    """The C interface and the lock of a bit generator."""
+
+    cdef object bit_generator, acquire, release
+    cdef bitgen_t* bits
+
+    def __cinit__(self, bit_generator):
+        self.bit_generator = bit_generator
+        self.bits = <bitgen_t*>PyCapsule_GetPointer(bit_generator.capsule, "BitGenerator")
+        self.acquire, self.release = bit_generator.lock.acquire, bit_generator.lock.release
+
+
+cdef _Source latest = None  # a filter passes the same generator at every step
+
+
 cdef object drawn(
     RowsKernel kernel, Job* job, object rng, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t cost
 ):
     """Take a key of 128 bits from `rng`, and run the job into a new array."""
-    source = rng.bit_generator
-    cdef bitgen_t* bits = <bitgen_t*>PyCapsule_GetPointer(source.capsule, "BitGenerator")
-    lock = source.lock
-    lock.acquire()
-    job.key[0] = bits.next_uint64(bits.state)
-    job.key[1] = bits.next_uint64(bits.state)
-    lock.release()
+    global latest
+    cdef _Source source = latest
+    bit_generator = rng.bit_generator
+    if source is None or source.bit_generator is not bit_generator:
+        latest = source = _Source(bit_generator)
+    source.acquire()  # another thread may be drawing from it without the GIL
+    job.key[0] = source.bits.next_uint64(source.bits.state)
+    job.key[1] = source.bits.next_uint64(source.bits.state)
+    source.release()
     result = new_matrix(rows, columns)
     job.out, job.n = writable(result, -1), columns
     run_rows(kernel, job, rows, cost)

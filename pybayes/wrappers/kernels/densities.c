@@ -29,7 +29,7 @@ static int affine(const void *task, ptrdiff_t first, ptrdiff_t count)
 PB_INLINE void standardise(double *z, double *total, int height, double scale)
 {
     vec inverse = vec_all(1 / scale);
-    for (int i = 0; i < height; i += LANES) {
+    for (ptrdiff_t i = 0; i < height; i += LANES) {
         vec value = vec_mul(vec_load(z + i), inverse);
         vec_store(z + i, value);
         vec_store(total + i,
@@ -59,7 +59,7 @@ static int linear_gauss_log(const void *task, ptrdiff_t first, ptrdiff_t count)
                 column_fill(z, height, job.xs[k] - job.b[k]);
             } else {
                 column_read(z, height, job.xs + row * job.x_step + k, job.x_step);
-                for (int i = 0; i < height; i += LANES)
+                for (ptrdiff_t i = 0; i < height; i += LANES)
                     vec_store(z + i, vec_sub(vec_load(z + i), vec_all(job.b[k])));
             }
             column_combine(z, height, -1, job.A + k * job.m, 1, conds, job.m);
@@ -67,7 +67,7 @@ static int linear_gauss_log(const void *task, ptrdiff_t first, ptrdiff_t count)
             standardise(z, total, height, job.root[k * job.n + k]);
         }
         /* The inputs are finite, so NaN means that z overflowed. */
-        for (int i = 0; i < height; i += LANES)
+        for (ptrdiff_t i = 0; i < height; i += LANES)
             vec_store(total + i, vec_max(vec_load(total + i), vec_all(-INFINITY)));
         column_write(total, height, job.out + row, 1);
     }
@@ -112,7 +112,7 @@ static int scalar_gauss_log(const void *task, ptrdiff_t first, ptrdiff_t count)
         column_read(xs, height, job.xs + row * job.x_step, job.x_step);
         column_read(means, height, job.locations + row * step, step);
         column_read(variances, height, job.spreads + row * step, step);
-        for (int i = 0; i < height; i += LANES) {
+        for (ptrdiff_t i = 0; i < height; i += LANES) {
             vec residual = vec_sub(vec_load(xs + i), vec_load(means + i));
             vec variance = vec_load(variances + i);
             vec sum = vec_add_product(vec_all(PB_LOG_2PI), residual, vec_div(residual, variance));
@@ -136,7 +136,7 @@ static int gamma_log(const void *task, ptrdiff_t first, ptrdiff_t count)
         int height = tile_height(first + count - row);
         column_read(xs, height, job.xs + row * job.x_step, job.x_step);
         column_read(scales, height, job.spreads + row * job.parameter_step, job.parameter_step);
-        for (int i = 0; i < height; i += LANES) {
+        for (ptrdiff_t i = 0; i < height; i += LANES) {
             vec x = vec_load(xs + i), scale = vec_load(scales + i), log_scale = vec_log(scale);
             vec u = job.inverse ? vec_div(scale, x) : vec_div(x, scale);
             vec sum = vec_sub(vec_sub(vec_all(job.log_constant), u), log_scale);

@@ -56,7 +56,7 @@ PB_INLINE vec to_uniform(bits random)
 static void column_uniforms(double *column, int height, stream *source)
 {
     stream local = *source; /* so that it stays in registers */
-    for (int i = 0; i < height; i += LANES)
+    for (ptrdiff_t i = 0; i < height; i += LANES)
         vec_store(column + i, to_uniform(next_bits(&local)));
     *source = local;
 }
@@ -88,14 +88,14 @@ PB_INLINE void to_circle(bits random, vec *x, vec *y)
 static void column_normals(double *column, int height, stream *source)
 {
     stream local = *source;
-    for (int i = 0; i < height; i += 2 * LANES) {
+    for (ptrdiff_t i = 0; i < height; i += 2 * LANES) {
         vec_store(column + i, to_uniform(next_bits(&local)));
         vec_store(column + i + LANES, bits_as_vec(next_bits(&local)));
     }
     *source = local;
-    for (int i = 0; i < height; i += 2 * LANES)
+    for (ptrdiff_t i = 0; i < height; i += 2 * LANES)
         vec_store(column + i, vec_log_normal(vec_load(column + i), vec_all(0)));
-    for (int i = 0; i < height; i += 2 * LANES) {
+    for (ptrdiff_t i = 0; i < height; i += 2 * LANES) {
         vec x, y, radius = vec_sqrt(vec_mul(vec_load(column + i), vec_all(-2)));
         to_circle(vec_as_bits(vec_load(column + i + LANES)), &x, &y);
         vec_store(column + i, vec_mul(radius, x));
@@ -161,7 +161,7 @@ static int scalar_gauss(const void *task, ptrdiff_t first, ptrdiff_t count)
         column_normals(noise, height, &source);
         column_read(means, height, job.locations + row, 1);
         column_read(variances, height, job.spreads + row, 1);
-        for (int i = 0; i < height; i += LANES) {
+        for (ptrdiff_t i = 0; i < height; i += LANES) {
             vec scale = vec_sqrt(vec_max(vec_load(variances + i), vec_all(0)));
             vec_store(noise + i, vec_add_product(vec_load(means + i), scale, vec_load(noise + i)));
         }
@@ -181,9 +181,9 @@ static void column_gammas(double *column, int height, double shape, stream *sour
         int tries = height - found;
         column_normals(candidates, tries, source);
         column_uniforms(margins, tries, source);
-        for (int i = 0; i < tries; i += LANES)
+        for (ptrdiff_t i = 0; i < tries; i += LANES)
             vec_store(margins + i, vec_log_normal(vec_load(margins + i), vec_all(0)));
-        for (int i = 0; i < tries; i += LANES) {
+        for (ptrdiff_t i = 0; i < tries; i += LANES) {
             vec z = vec_load(candidates + i), root = vec_add_product(one, c, z);
             /* A negative v becomes one so small that it is always rejected. */
             vec v = vec_max(vec_mul(root, vec_mul(root, root)), vec_all(DBL_MIN));
@@ -192,7 +192,7 @@ static void column_gammas(double *column, int height, double shape, stream *sour
             vec_store(margins + i, vec_sub(bound, vec_load(margins + i)));
             vec_store(candidates + i, vec_mul(d, v));
         }
-        for (int i = 0; i < tries; i++) {
+        for (ptrdiff_t i = 0; i < tries; i++) {
             column[found] = candidates[i];
             found += margins[i] > 0;
         }
@@ -210,7 +210,7 @@ static int scaled_gamma(const void *task, ptrdiff_t first, ptrdiff_t count)
         int height = tile_height(first + count - row);
         column_gammas(gammas, height, job.shape < 1 ? job.shape + 1 : job.shape, &source);
         column_read(scales, height, job.spreads + row, 1);
-        for (int i = 0; i < height; i += LANES) {
+        for (ptrdiff_t i = 0; i < height; i += LANES) {
             vec g = vec_load(gammas + i), scale = vec_load(scales + i);
             if (job.shape < 1) { /* Gamma(shape) = Gamma(shape + 1) u^(1 / shape) */
                 vec log_u = vec_log_normal(to_uniform(next_bits(&source)), vec_all(0));

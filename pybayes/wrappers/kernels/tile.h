@@ -40,14 +40,14 @@ PB_INLINE int tile_height(ptrdiff_t remaining) { return remaining < TILE ? (int)
 
 PB_INLINE void column_fill(double *column, int height, double value)
 {
-    for (int i = 0; i < height; i += LANES)
+    for (ptrdiff_t i = 0; i < height; i += LANES)
         vec_store(column + i, vec_all(value));
 }
 
 /* column = from[0], from[step], ..., padded with the first of them. */
 PB_INLINE void column_read(double *column, int height, const double *from, ptrdiff_t step)
 {
-    int i = 0;
+    ptrdiff_t i = 0;
     if (step == 0) {
         column_fill(column, height, *from);
         return;
@@ -64,7 +64,7 @@ PB_INLINE void column_read(double *column, int height, const double *from, ptrdi
 /* to[0], to[step], ... = column; exactly `height` numbers. */
 PB_INLINE void column_write(const double *column, int height, double *to, ptrdiff_t step)
 {
-    int i = 0;
+    ptrdiff_t i = 0;
     if (step == 1)
         for (; i + LANES <= height; i += LANES)
             vec_store(to + i, vec_load(column + i));
@@ -81,7 +81,7 @@ PB_INLINE void column_combine(double *sum, int height, double sign, const double
         const double *column = columns + j * TILE;
         if (weight == 0)
             continue;
-        for (int i = 0; i < height; i += LANES)
+        for (ptrdiff_t i = 0; i < height; i += LANES)
             vec_store(sum + i,
                       vec_add_product(vec_load(sum + i), vec_all(weight), vec_load(column + i)));
     }

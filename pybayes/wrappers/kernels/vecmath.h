@@ -97,16 +97,34 @@ PB_INLINE vec vec_sqrt(vec a) { return _mm256_sqrt_pd(a); }
 
 #else
 
+#ifdef PB_VECTOR_EXTENSIONS
+
+/* False where either is NaN. By halves: a comparison wider than a register goes lane by lane. */
+PB_INLINE bits vec_less(vec a, vec b)
+{
+    typedef double pair __attribute__((vector_size(16)));
+    union {
+        vec whole;
+        pair half[2];
+    } left = {a}, right = {b}, mask;
+    mask.half[0] = (pair)(left.half[0] < right.half[0]);
+    mask.half[1] = (pair)(left.half[1] < right.half[1]);
+    return (bits)mask.whole;
+}
+
+#else
+
 PB_INLINE uint64_t lane_less(vec a, vec b, int i)
 {
     return vec_lane(a, i) < vec_lane(b, i) ? UINT64_MAX : 0;
 }
 
-/* False where either is NaN. */
 PB_INLINE bits vec_less(vec a, vec b)
 {
     return bits_of(lane_less(a, b, 0), lane_less(a, b, 1), lane_less(a, b, 2), lane_less(a, b, 3));
 }
+
+#endif
 
 PB_INLINE vec vec_select(bits mask, vec yes, vec no)
 {
