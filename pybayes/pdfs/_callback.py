@@ -41,7 +41,8 @@ def apply(
     from one call to the next.
     """
     count = len(conds)
-    if vectorized and count:
+    elementwise = isinstance(function, np.ufunc) and function.signature is None
+    if (vectorized or elementwise) and count:
         values = _shaped(function(conds.copy()), (count,), shape, name)
     else:
         values = np.empty((count, *shape))

@@ -24,7 +24,7 @@ from pybayes.pdfs.base import RVLike
 from pybayes.wrappers._numpy import Array
 
 _REACH = 45.0  # beyond exp(-45) of the peak, nothing adds to a moment in double precision
-_NODES = 40  # of Gauss-Legendre quadrature on each side of the mode: exact to rounding
+_NODES = 40  # of Gauss-Legendre quadrature on each side of the mode: good to 1e-13
 
 
 class _Profile(NamedTuple):

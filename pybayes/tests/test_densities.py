@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -93,6 +94,22 @@ def test_results_are_new_contiguous_arrays(make, count):
         assert result.flags.c_contiguous
         assert result.flags.writeable
     assert not np.shares_memory(logs, xs)
+
+
+ROW_BY_ROW = {"callbacks", "poisson of a function", "mean-linear custom"}  # call the user's code
+
+
+@pytest.mark.parametrize("name", sorted(set(CASES) - ROW_BY_ROW))
+def test_no_python_call_is_made_for_a_row(name):
+    pdf, events = CASES[name][0](), []
+    conds = conditions(pdf, 20000)
+    pdf.eval_log_many(pdf.sample_many(conds[:1], rng=0), conds[:1])  # imports what it needs
+    sys.setprofile(lambda frame, event, argument: events.append(event))
+    try:
+        pdf.eval_log_many(pdf.sample_many(conds, rng=0), conds)
+    finally:
+        sys.setprofile(None)
+    assert events.count("call") < len(conds) / 10
 
 
 @every_pdf

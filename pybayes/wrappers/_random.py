@@ -46,7 +46,8 @@ def linear_gauss(rng: Generator, conds: Array, A: Array, b: Array, root: Array) 
         draws *= root
     else:
         draws = draws @ root
-    draws += _densities.affine(conds, A, b) if A.size else b
+    with np.errstate(over="ignore", invalid="ignore"):  # the caller judges a cloud that blows up
+        draws += _densities.affine(conds, A, b) if A.size else b
     return draws
 
 
