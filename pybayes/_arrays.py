@@ -18,6 +18,8 @@ from pybayes.wrappers._numpy import Array
 
 Shape = tuple[int | str, ...]  # a str stands for an axis of any length, and names it in errors
 
+_MASKED = frozenset([np.ma.MaskedArray, type(np.ma.masked)])
+
 NOTHING: Array = np.empty(0)
 NOTHING.flags.writeable = False
 
@@ -32,7 +34,7 @@ def as_floats(value: Any, name: str) -> Array:
         raise TypeError(f"{name} must be an array of numbers, got None")
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, as_floats(np.asarray(value.data), name))
-    if isinstance(value, (list, tuple)) and np.ma.MaskedArray in set(map(type, value)):
+    if isinstance(value, (list, tuple)) and not _MASKED.isdisjoint(map(type, value)):
         value = [as_floats(row, name) for row in value]  # np.asarray would drop the masks
     try:
         array = np.asarray(value)

@@ -59,6 +59,10 @@ def is_twin(extension: Extension) -> bool:
     return extension.name.startswith("pybayes.wrappers.")
 
 
+def is_hot(extension: Extension) -> bool:
+    return is_twin(extension) or extension.name in ("pybayes._state", "pybayes.filters.kalman")
+
+
 def included_files(source: Path) -> set[Path]:
     """`source` and the kernel headers that it includes, directly or not."""
     found = {source}
@@ -101,7 +105,7 @@ class BuildExtensions(build_ext):
             if len(self.vector_paths()) > 1:
                 extension.define_macros.append(("PB_HAVE_AVX2", "1"))
             # Code that mostly calls CPython gains nothing from -O2 and compiles twice as slowly.
-            extension.extra_compile_args = self.flags("-O2" if is_twin(extension) else "-O1")
+            extension.extra_compile_args = self.flags("-O2" if is_hot(extension) else "-O1")
         super().build_extensions()
         stamp.write_text(settings)
 

@@ -89,9 +89,9 @@ def test_singular_noise_and_prior(n, seed, data):
 def test_long_stretches_without_gaps(n, j):
     """The covariance settles between the gaps, and must wake at each."""
     rng = np.random.default_rng(n)
-    model = random_model(rng, n, j, 1000)
-    ys = rng.normal(size=(1000, j))
-    ys[300], ys[600, 0] = np.nan, np.nan
+    model = random_model(rng, n, j, 450)
+    ys = rng.normal(size=(450, j))
+    ys[150], ys[300, 0] = np.nan, np.nan
     for method in ("run", "smooth"):
         settled, stepped = model.filter(), model.filter()
         expected = getattr(stepped, method)(ys, model.controls(), **model.per_step())

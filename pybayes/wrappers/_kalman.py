@@ -167,10 +167,15 @@ def _smooth(
             doubted: Any = (error > _DOUBT * variances(V)).any(1)
             if doubted.any():
                 m2, V2 = _rts_step(system, means, covs, t, series, predict_first)
-                allowed = 64 * (error + _EPS * variances(P))
+                # The filter itself was only as exact as the worst share of a variance in error.
+                width = variances(P)
+                share = _EPS + np.where(width > 0, error / width, 0).max(1, keepdims=True)
+                allowed = 64 * share * width
                 agree = doubted & (np.abs(variances(V2 - V)) <= allowed).all(1)
                 V = np.where(agree[:, None, None], V2, V)
-                allowed = 64 * (np.sqrt(_EPS * error[:, None] * surprise) + _EPS * np.abs(m))
+                allowed = 64 * (
+                    share[:, None] * np.sqrt(width[:, None] * surprise) + _EPS * np.abs(m)
+                )
                 agree = agree[:, None] & (np.abs(m2 - m) <= allowed).all(2)
                 m = np.where(agree[:, :, None], m2, m)
             means[:, :, t], covs[:, t] = m, V

@@ -53,6 +53,7 @@ cdef extern from "kalman.h" nogil:
         pb_workspace* workspace(void*, Py_ssize_t n, Py_ssize_t j, Py_ssize_t columns, pb_dgemm*)
         void forget(pb_workspace*, const double*)
         int sweep(pb_workspace*, const pb_job*) except 1 nogil
+        int step_bank(pb_workspace*, const pb_job*) except 1 nogil
         int smooth_filtered(pb_workspace*, const pb_job*) except 1 nogil
 
     const pb_kalman_kernels* selected "PB_SELECT(pb_kalman)"
@@ -236,7 +237,7 @@ cpdef tuple step_bank(A, B, C, D, Q, R, y, u, means, covs):
     job.mean, job.cov = writable(results[0], -1), writable(results[1], -1)
     job.log_likelihood, job.log_norm = writable(results[2], -1), writable(log_norms, -1)
     with nogil:
-        kernels.sweep(<pb_workspace*>workspace.layout, &job)
+        kernels.step_bank(<pb_workspace*>workspace.layout, &job)
     return results
 
 

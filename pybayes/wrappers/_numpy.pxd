@@ -17,6 +17,7 @@ cdef object new_matrix(Py_ssize_t rows, Py_ssize_t columns)
 cdef class Tracked:
     cdef readonly object array
     cdef readonly object snapshot
+    cdef Py_ssize_t size
 
     cpdef track(self, object array, object snapshot)
     cpdef bint edited(self) except -1

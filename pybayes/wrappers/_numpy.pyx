@@ -23,7 +23,7 @@ def vector_path():
     return "avx2" if pb_use_avx2() else "generic"
 
 
-cpdef bint is_floats(object value) noexcept:
+cdef inline bint has_floats(object value) noexcept:
     return (
         cnp.PyArray_CheckExact(value)
         and cnp.PyArray_TYPE(<cnp.ndarray>value) == cnp.NPY_DOUBLE
@@ -31,8 +31,12 @@ cpdef bint is_floats(object value) noexcept:
     )
 
 
+cpdef bint is_floats(object value) noexcept:
+    return has_floats(value)
+
+
 cdef inline bint is_dense(object value) noexcept:
-    return is_floats(value) and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>value)
+    return has_floats(value) and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>value)
 
 
 cdef inline Py_ssize_t count(object array) noexcept:
@@ -125,10 +129,10 @@ cpdef bint all_finite(object array) except -1:
 cpdef bint any_infinite(object array) except -1:
     cdef const double* data = readable(array, -1)
     cdef Py_ssize_t i
+    cdef bint found = False
     for i in range(count(array)):
-        if fabs(data[i]) == INFINITY:
-            return True
-    return False
+        found |= fabs(data[i]) == INFINITY
+    return found
 
 
 cpdef bint same(object first, object second) except -1:
@@ -143,36 +147,55 @@ cpdef bint same(object first, object second) except -1:
     return memcmp(address(first), address(second), count(first) * sizeof(double)) == 0
 
 
-cdef inline bint is_private(PyObject* array, Py_ssize_t size) noexcept:
+# `Tracked` runs a dozen times in a filter's step, so its helpers take no references.
+
+cdef inline void* data(PyObject* array) noexcept:
+    return cnp.PyArray_DATA(<cnp.ndarray>array)
+
+
+cdef inline bint mirrors(PyObject* array, PyObject* snapshot) noexcept:
+    """Whether an ndarray has the type and the layout of a snapshot."""
+    cdef int axis, ndim = cnp.PyArray_NDIM(<cnp.ndarray>snapshot)
+    if not (is_dense(<object>array) and cnp.PyArray_NDIM(<cnp.ndarray>array) == ndim):
+        return False
+    for axis in range(ndim):
+        if cnp.PyArray_DIM(<cnp.ndarray>array, axis) != cnp.PyArray_DIM(<cnp.ndarray>snapshot, axis):
+            return False
+    return True
+
+
+cdef inline bint is_private(PyObject* array) noexcept:
     """Whether one reference alone can see this memory, so that reusing it surprises nobody."""
-    return (
-        references(array) == 1
-        and is_floats(<object>array)
-        and cnp.PyArray_CHKFLAGS(<cnp.ndarray>array, cnp.NPY_ARRAY_CARRAY | cnp.NPY_ARRAY_OWNDATA)
-        and count(<object>array) == size
+    return references(array) == 1 and cnp.PyArray_CHKFLAGS(
+        <cnp.ndarray>array, cnp.NPY_ARRAY_CARRAY | cnp.NPY_ARRAY_OWNDATA
     )
 
 
 cdef class Tracked:
     cpdef track(self, object array, object snapshot):
         readable(snapshot, -1)
-        self.array = array
-        self.snapshot = snapshot
+        self.array, self.snapshot, self.size = array, snapshot, count(snapshot)
 
     cpdef bint edited(self) except -1:
+        if self.size and mirrors(<PyObject*>self.array, <PyObject*>self.snapshot):
+            return memcmp(data(<PyObject*>self.array), data(<PyObject*>self.snapshot), 8 * self.size) != 0
         return not same(self.array, self.snapshot)
 
     cpdef overwrite(self, object value):
         value = contiguous(value)
-        cdef const double* data = readable(value, -1)
-        self.overwrite_from(data, count(value))
+        cdef const double* numbers = readable(value, -1)
+        self.overwrite_from(numbers, count(value))
 
     cdef int overwrite_from(self, const double* value, Py_ssize_t size) except -1:
-        if not is_private(<PyObject*>self.snapshot, size):
-            readable(self.snapshot, size)
+        if size != self.size or size == 0:
+            raise ValueError(f"cannot overwrite {self.size} numbers with {size}")
+        if not is_private(<PyObject*>self.snapshot):
             self.snapshot = cnp.PyArray_Copy(self.snapshot)
-        if not is_private(<PyObject*>self.array, size):
+        if not (
+            mirrors(<PyObject*>self.array, <PyObject*>self.snapshot)
+            and is_private(<PyObject*>self.array)
+        ):
             self.array = cnp.PyArray_Copy(self.snapshot)
-        memcpy(address(self.snapshot), value, size * sizeof(double))
-        memcpy(address(self.array), value, size * sizeof(double))
+        memcpy(data(<PyObject*>self.snapshot), value, 8 * size)
+        memcpy(data(<PyObject*>self.array), value, 8 * size)
         return 0

@@ -1,5 +1,6 @@
 /* The Kalman kernel's entry points, and the sizes for which it is specialised. */
 #include "kalman_backward.h"
+#include "kalman_scalars.h"
 
 /* From this many states on, BLAS multiplies faster than the tiles of product.h. */
 #ifdef __AVX2__
@@ -22,33 +23,55 @@ PB_INLINE Size narrow_size(const Work *w, idx width)
     return (Size){NARROW, w->size.n, w->size.j, width, width, NULL};
 }
 
-/* A function of its own for each case, in which the compiler knows the given sizes. */
-#define SPECIALISE(name, size, columns)                                                            \
-    PB_NOINLINE int name(Work *w, const pb_job *job)                                               \
-    {                                                                                              \
-        for (idx group = 0; group < job->groups; group++)                                          \
-            if (forward(size, columns, w, job, group)                                              \
-                || (job->history && backward(size, columns, w, job, group)))                       \
-                return 1;                                                                          \
-        return 0;                                                                                  \
-    }
+/* Whether the job is of the commonest kind: one series to a group, constant matrices, and no
+ * results but those of the state and the score. */
+static bool is_simple(const Work *w, const pb_job *job)
+{
+    return w->columns == 1 && !varies(job) && job->reported <= 1 && !job->innovations
+           && !job->predicted_means && !job->predicted_covs;
+}
 
-SPECIALISE(sweep_1_by_1, tiny_size(1, 1), 1)
-SPECIALISE(sweep_2_by_1, tiny_size(2, 1), 1)
-SPECIALISE(sweep_4_by_2, tiny_size(4, 2), 1)
-SPECIALISE(sweep_1, tiny_size(1, w->size.j), w->columns)
-SPECIALISE(sweep_2, tiny_size(2, w->size.j), w->columns)
-SPECIALISE(sweep_3, tiny_size(3, w->size.j), w->columns)
-SPECIALISE(sweep_4, tiny_size(4, w->size.j), w->columns)
-SPECIALISE(sweep_any, wide_size(w), w->columns)
+/* A simple job again, with what makes it so as constants for the compiler. */
+PB_INLINE pb_job known_simple(const pb_job *given)
+{
+    pb_job job = *given;
+    job.series = 1;
+    job.A.step_stride = job.Q.step_stride = job.C.step_stride = job.R.step_stride = 0;
+    job.innovations = job.predicted_means = job.predicted_covs = NULL;
+    return job;
+}
+
+PB_INLINE int sweep_groups(Size s, bool simple, Work *w, const pb_job *job)
+{
+    const pb_job copy = simple ? known_simple(job) : *job;
+    const idx columns = simple ? 1 : w->columns;
+    for (idx group = 0; group < job->groups; group++)
+        if (forward(s, columns, simple, w, simple ? &copy : job, group)
+            || (job->history && backward(s, columns, simple, w, job, group)))
+            return 1;
+    return 0;
+}
+
+/* A function of its own for each case, in which the compiler knows the given sizes. */
+#define SPECIALISE(name, size, simple)                                                             \
+    PB_NOINLINE int name(Work *w, const pb_job *job) { return sweep_groups(size, simple, w, job); }
+
+SPECIALISE(sweep_1_by_1, tiny_size(1, 1), true)
+SPECIALISE(sweep_2_by_1, tiny_size(2, 1), true)
+SPECIALISE(sweep_4_by_2, tiny_size(4, 2), true)
+SPECIALISE(sweep_1, tiny_size(1, w->size.j), false)
+SPECIALISE(sweep_2, tiny_size(2, w->size.j), false)
+SPECIALISE(sweep_3, tiny_size(3, w->size.j), false)
+SPECIALISE(sweep_4, tiny_size(4, w->size.j), false)
+SPECIALISE(sweep_any, wide_size(w), false)
 #ifdef __AVX2__
-SPECIALISE(sweep_to_8, narrow_size(w, 8), w->columns)
-SPECIALISE(sweep_to_12, narrow_size(w, 12), w->columns)
+SPECIALISE(sweep_to_8, narrow_size(w, 8), false)
+SPECIALISE(sweep_to_12, narrow_size(w, 12), false)
 #endif
 
 static int sweep(Work *w, const pb_job *job)
 {
-    const idx j = w->columns == 1 ? w->size.j : 0;
+    const idx j = is_simple(w, job) ? w->size.j : 0;
     switch (w->size.n) {
     case 1: return j == 1 ? sweep_1_by_1(w, job) : sweep_1(w, job);
     case 2: return j == 1 ? sweep_2_by_1(w, job) : sweep_2(w, job);
@@ -62,6 +85,11 @@ static int sweep(Work *w, const pb_job *job)
     }
 #endif
     return sweep_any(w, job);
+}
+
+static int step_bank(Work *w, const pb_job *job)
+{
+    return w->size.n == 1 && w->size.j == 1 && step_scalar_bank(job) ? 0 : sweep(w, job);
 }
 
 static int smooth_filtered(Work *w, const pb_job *job)
@@ -106,4 +134,4 @@ static void forget(Work *w, const double *matrix)
 }
 
 const pb_kalman_kernels PB_EXPORT(pb_kalman)
-    = {workspace_bytes, workspace, forget, sweep, smooth_filtered};
+    = {workspace_bytes, workspace, forget, sweep, step_bank, smooth_filtered};

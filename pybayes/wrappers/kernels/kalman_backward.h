@@ -19,20 +19,24 @@ PB_NOINLINE void accept_if_close(Work *w, const pb_job *job, idx group, idx t, c
                                  const double *error)
 {
     const Size s = wide_size(w);
-    const double *filtered = w->matrices[4];
+    const double *P = w->matrices[4]; /* the filtered covariance, as rts_step left it */
     double *cov = job->covs + (group * job->steps + t) * s.n * s.n;
-    for (idx a = 0; a < s.n; a++) {
-        double allowed = 64 * (error[a] + DBL_EPSILON * filtered[a * s.stride + a]);
-        if (!(fabs(larger(0, V[a * s.stride + a]) - cov[a * s.n + a]) <= allowed))
+    /* The filter itself was only as exact as the worst share of a variance in error. */
+    double share = 0;
+    for (idx a = 0; a < s.n; a++)
+        if (P[a * s.stride + a] > 0)
+            share = larger(error[a] / P[a * s.stride + a], share);
+    share += DBL_EPSILON;
+    for (idx a = 0; a < s.n; a++)
+        if (!(fabs(V[a * s.stride + a] - cov[a * s.n + a]) <= 64 * share * P[a * s.stride + a]))
             return;
-    }
     store_covariance(s, cov, V);
     for (idx column = 0; column < w->columns; column++) {
         double *mean = job->means + ((group * w->columns + column) * job->steps + t) * s.n;
         const double *second = w->second_means + column * s.width;
         bool close = true;
         for (idx a = 0; a < s.n; a++) {
-            double rounding = sqrt(DBL_EPSILON * error[a] * w->surprise[column]);
+            double rounding = share * sqrt(P[a * s.stride + a] * w->surprise[column]);
             close &= fabs(second[a] - mean[a]) <= 64 * (rounding + DBL_EPSILON * fabs(mean[a]));
         }
         if (close)
@@ -55,7 +59,7 @@ PB_INLINE bool in_doubt(Size s, const double *P, const double *N, const double *
     return doubt;
 }
 
-/* Carry r (in the workspace's means) and N back through output i of step t. */
+/* Carry r (in x.means) and N (in x.P) back through output i of step t. */
 PB_INLINE void absorb(Size s, Work *w, Scratch x, const pb_job *job, idx columns, idx t, idx i)
 {
     const double *entry = history_at(s, job, columns, t, i), *c = w->c.rows + i * s.stride;
@@ -63,7 +67,7 @@ PB_INLINE void absorb(Size s, Work *w, Scratch x, const pb_job *job, idx columns
     double *N = x.P;
     copy_row(s, x.k, entry);
     for (idx column = 0; column < columns; column++) {
-        double *r = w->means + column * s.width, v = entry[s.n + 1 + column];
+        double *r = x.means + column * s.width, v = entry[s.n + 1 + column];
         w->surprise[column] = larger(v * v * precision, w->surprise[column]);
         add_scaled(s, r, r, v * precision - dot(s, r, x.k), c);
     }
@@ -73,11 +77,11 @@ PB_INLINE void absorb(Size s, Work *w, Scratch x, const pb_job *job, idx columns
     subtract_outer_pair(s, N, c, x.z);
 }
 
-PB_INLINE bool backward(Size s, idx columns, Work *w, const pb_job *job, idx group)
+PB_INLINE bool backward(Size s, idx columns, bool lone, Work *w, const pb_job *job, idx group)
 {
     TinyScratch tiny;
     double tiny_P[16], tiny_V[16], tiny_largest[4];
-    const Scratch x = scratch(s, w, &tiny);
+    const Scratch x = scratch(s, lone, w, &tiny);
     double *N = x.P, *error = w->vectors[3], *largest_N = s.form == TINY ? tiny_largest : w->vectors[4];
     double *P = s.form == TINY ? tiny_P : w->matrices[2], *V = s.form == TINY ? tiny_V : w->matrices[3];
     const idx steps = job->steps, lead = job->order == PB_PREDICT_FIRST;
@@ -85,7 +89,7 @@ PB_INLINE bool backward(Size s, idx columns, Work *w, const pb_job *job, idx gro
     clear(s, largest_N);
     for (idx a = 0; a < s.n; a++) clear(s, N + a * s.stride);
     for (idx column = 0; column < columns; column++) {
-        clear(s, w->means + column * s.width);
+        clear(s, x.means + column * s.width);
         w->surprise[column] = 1;
     }
 
@@ -115,7 +119,7 @@ PB_INLINE bool backward(Size s, idx columns, Work *w, const pb_job *job, idx gro
 
         store_covariance(s, cov, V);
         for (idx column = 0; column < columns; column++) {
-            double *r = w->means + column * s.width;
+            double *r = x.means + column * s.width;
             double *mean = job->means + ((group * columns + column) * steps + t) * s.n;
             apply(s, x.z, &w->At, &w->A, r);
             add_scaled(s, r, NULL, 1, x.z);

@@ -2,32 +2,8 @@
 #ifndef PB_KALMAN_FORWARD_H
 #define PB_KALMAN_FORWARD_H
 
+#include "kalman_score.h"
 #include "kalman_update.h"
-
-/* A sum of logarithms kept as a product, which needs few calls to log. */
-typedef struct {
-    double sum, product;
-} LogSum;
-
-PB_INLINE void add_log(LogSum *total, double x)
-{
-    double product = total->product * x;
-    if (PB_UNLIKELY(!(product > 1e-200 && product < 1e200))) {
-        total->sum += log(total->product) + log(x);
-        product = 1;
-    }
-    total->product = product;
-}
-
-/* Add the log of precision / (2 pi) for each output that was seen and has a variance. */
-PB_INLINE void add_normalisers(Size s, const Work *w, LogSum *total)
-{
-    for (idx i = 0; i < s.j; i++)
-        if ((s.j == 1 || w->seen[i]) && w->precisions[i] != 0)
-            add_log(total, w->precisions[i] * 0.15915494309189535);
-}
-
-PB_INLINE double half_of(LogSum total) { return 0.5 * (total.sum + log(total.product)); }
 
 /* With constant matrices and no gaps the covariance converges, and the gains can then be reused.
  * It counts as steady when it has moved by under one rounding error a step for PATIENCE steps,
@@ -55,10 +31,10 @@ PB_INLINE void watch_covariance(Size s, Watch *watch, const double *P, double *e
     watch->wait = same ? 1 : PATIENCE;
 }
 
-PB_INLINE void store_means(Size s, const Work *w, idx columns, double *to, idx column_stride)
+PB_INLINE void store_means(Size s, Scratch x, idx columns, double *to, idx column_stride)
 {
     for (idx column = 0; column < columns; column++)
-        copy_row(s, to + column * column_stride, w->means + column * s.width);
+        copy_row(s, to + column * column_stride, x.means + column * s.width);
 }
 
 PB_INLINE void predict(Size s, Work *w, Scratch x, const pb_job *job, idx columns, idx group, idx t,
@@ -66,7 +42,7 @@ PB_INLINE void predict(Size s, Work *w, Scratch x, const pb_job *job, idx column
 {
     const double *b = job->b.values ? part_at(&job->b, group, t) : NULL;
     for (idx column = 0; column < columns; column++) {
-        double *m = w->means + column * s.width;
+        double *m = x.means + column * s.width;
         apply(s, x.z, &w->A, &w->At, m);
         if (b && column < job->series) {
             copy_row(s, x.u, b);
@@ -79,7 +55,7 @@ PB_INLINE void predict(Size s, Work *w, Scratch x, const pb_job *job, idx column
         sandwich(s, x.P, w->Q, &w->A, &w->At, x.F, w->band);
 
     if (PB_UNLIKELY(job->predicted_means))
-        store_means(s, w, columns, job->predicted_means + (group * columns * job->steps + t) * s.n,
+        store_means(s, x, columns, job->predicted_means + (group * columns * job->steps + t) * s.n,
                     job->steps * s.n);
     if (PB_UNLIKELY(job->predicted_covs)) {
         double *to = job->predicted_covs + (group * job->steps + t) * s.n * s.n;
@@ -97,7 +73,7 @@ PB_INLINE void report_observation(Size s, Work *w, Scratch x, const pb_job *job,
     for (idx column = 0; job->observation_means && column < columns; column++) {
         double *to = job->observation_means + ((group * columns + column) * job->reported + at) * s.j;
         for (idx i = 0; i < s.j; i++)
-            to[i] = dot(s, w->C + i * s.stride, w->means + column * s.width)
+            to[i] = dot(s, w->C + i * s.stride, x.means + column * s.width)
                     + (d && column < job->series ? d[i] : 0);
     }
     if (!job->observation_covs)
@@ -124,12 +100,12 @@ PB_INLINE double *history_at(Size s, const pb_job *job, idx columns, idx t, idx 
 }
 
 /* Update every column's mean with the gains in the workspace, and score it. */
-PB_INLINE void update_means(Size s, Work *w, const pb_job *job, idx columns, idx group, idx t,
+PB_INLINE void update_means(Size s, Work *w, Scratch x, const pb_job *job, idx columns, idx group, idx t,
                             const double *y, const double *d, double log_norm)
 {
     for (idx column = 0; column < columns; column++) {
         bool forced = columns == 1 || column < job->series;
-        double squares = update_mean(s, w, w->means + column * s.width,
+        double squares = update_mean(s, w, x.means + column * s.width,
                                      forced ? y + column * job->steps * s.j : NULL, d);
         w->squares[column] += squares;
         if (job->log_likelihoods && forced)
@@ -161,22 +137,22 @@ PB_INLINE void skip_observation(Size s, const pb_job *job, idx columns, idx grou
     }
 }
 
-PB_INLINE bool forward(Size s, idx columns, Work *w, const pb_job *job, idx group)
+PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *job, idx group)
 {
     TinyScratch tiny;
-    const Scratch x = scratch(s, w, &tiny);
+    const Scratch x = scratch(s, lone, w, &tiny);
     const idx steps = job->steps, unreported = steps - job->reported;
-    const bool varies = job->A.step_stride || job->Q.step_stride || job->C.step_stride || job->R.step_stride;
+    const bool varying = varies(job);
     /* The transition that leads up to step t is number t - lag. */
     const idx lag = job->order == PB_PREDICT_FIRST ? 0 : job->order == PB_PREDICT_LAST ? 1 : steps + 1;
     const double *y = job->ys + group * job->ys_group_stride;
+    double *scores = job->log_likelihoods ? job->log_likelihoods + group * job->series * steps : NULL;
     LogSum normalisers = {0, 1};
-    double log_norm = 0;
     Watch watch = {PATIENCE, false, false};
 
     load_covariance(s, x.P, job->prior_cov + group * s.n * s.n);
     for (idx column = 0; column < columns; column++) {
-        copy_row(s, w->means + column * s.width, job->prior_mean + (group * columns + column) * s.n);
+        copy_row(s, x.means + column * s.width, job->prior_mean + (group * columns + column) * s.n);
         w->squares[column] = 0;
     }
     if (steps > 0) {
@@ -190,7 +166,7 @@ PB_INLINE bool forward(Size s, idx columns, Work *w, const pb_job *job, idx grou
         if (seen < s.j || t == unreported)
             watch = (Watch){PATIENCE, false, false};
         if (t >= lag) {
-            if (varies)
+            if (varying)
                 load_transition(s, w, job, group, t - lag);
             predict(s, w, x, job, columns, group, t - lag, watch.steady);
         }
@@ -199,44 +175,46 @@ PB_INLINE bool forward(Size s, idx columns, Work *w, const pb_job *job, idx grou
 
         const double *d = job->d.values ? part_at(&job->d, group, t) : NULL;
         bool symmetric = true;
-        if (varies)
+        if (varying)
             load_observation(s, w, job, group, t);
         if (PB_UNLIKELY(t >= unreported))
             report_observation(s, w, x, job, columns, group, t - unreported, d, watch.steady);
+        LogSum step = {0, 1};
         if (seen == 0) {
             skip_observation(s, job, columns, group, t);
         } else {
             if (!watch.steady) {
                 decorrelate(s, w, y, seen);
                 symmetric = update_covariance(s, w, x);
-                if (job->log_likelihoods) {
-                    LogSum step = {0, 1};
-                    add_normalisers(s, w, &step);
-                    log_norm = half_of(step);
-                }
-                if (!varies)
+                if (!varying)
                     watch_covariance(s, &watch, x.P, w->matrices[2]);
             }
-            if (job->log_likelihoods)
-                normalisers.sum += 2 * log_norm;
-            else
-                add_normalisers(s, w, &normalisers);
-            update_means(s, w, job, columns, group, t, y, d, log_norm);
+            add_normalisers(s, w, &step);
+            update_means(s, w, x, job, columns, group, t, y, d, 0.5 * step.sum);
+            normalisers.sum += step.sum;
+        }
+        if (scores) {
+            idx waiting = (size_t)t % PENDING;
+            w->pending[waiting] = step.product;
+            if (PB_UNLIKELY(waiting == PENDING - 1 || t == steps - 1))
+                normalisers.sum += settle_scores(w, scores + t - waiting, waiting + 1, job->series, steps);
+        } else {
+            add_log(&normalisers, step.product);
         }
 
         if (!symmetric && (job->covs || t == steps - 1))
             mirror(s, x.P);
         if (job->means)
-            store_means(s, w, columns, job->means + (group * columns * steps + t) * s.n, steps * s.n);
+            store_means(s, x, columns, job->means + (group * columns * steps + t) * s.n, steps * s.n);
         if (job->covs)
             store_covariance(s, job->covs + (group * steps + t) * s.n * s.n, x.P);
         if (interrupted(w, job))
             return true;
     }
 
-    store_means(s, w, columns, job->mean + group * columns * s.n, s.n);
+    store_means(s, x, columns, job->mean + group * columns * s.n, s.n);
     store_covariance(s, job->cov + group * s.n * s.n, x.P);
-    job->log_norm[group] = normalisers.product == 1 ? 0.5 * normalisers.sum : half_of(normalisers);
+    job->log_norm[group] = 0.5 * (normalisers.sum + log(normalisers.product));
     for (idx column = 0; column < job->series; column++)
         job->log_likelihood[group * job->series + column] = job->log_norm[group] - 0.5 * w->squares[column];
     return false;

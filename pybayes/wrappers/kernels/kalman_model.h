@@ -8,6 +8,8 @@
 #include "product.h"
 #include "tolerances.h"
 
+enum { PENDING = 256 }; /* steps whose logarithms are taken together */
+
 /* Rows are padded as in matrix.h unless a shape is given. */
 struct pb_workspace {
     Size size;
@@ -32,6 +34,7 @@ struct pb_workspace {
 
     double *means, *squares /* columns */, *surprise /* columns */, *second_means;
     double *matrices[7], *vectors[5], *band, *U, *weights /* j */;
+    double pending[PENDING];
 };
 
 typedef struct pb_workspace Work;
@@ -41,20 +44,26 @@ PB_INLINE Size wide_size(const Work *w)
     return (Size){WIDE, w->size.n, w->size.j, w->size.width, w->size.stride, w->size.dgemm};
 }
 
-/* The covariance and its scratch, apart from Work so that tiny sizes can keep them in registers. */
+/* The moments and their scratch, apart from Work so that tiny sizes can keep them in registers. */
 typedef struct {
-    double *P, *F, *u, *k, *z;
+    double *means, *P, *F, *u, *k, *z;
 } Scratch;
 
 typedef struct {
-    double P[16], F[16], u[4], k[4], z[4];
+    double mean[4], P[16], F[16], u[4], k[4], z[4];
 } TinyScratch;
 
-PB_INLINE Scratch scratch(Size s, Work *w, TinyScratch *tiny)
+/* `lone` says that there is just one column of means. */
+PB_INLINE Scratch scratch(Size s, bool lone, Work *w, TinyScratch *tiny)
 {
     if (s.form == TINY)
-        return (Scratch){tiny->P, tiny->F, tiny->u, tiny->k, tiny->z};
-    return (Scratch){w->matrices[0], w->matrices[1], w->vectors[0], w->vectors[1], w->vectors[2]};
+        return (Scratch){lone ? tiny->mean : w->means, tiny->P, tiny->F, tiny->u, tiny->k, tiny->z};
+    return (Scratch){w->means, w->matrices[0], w->matrices[1], w->vectors[0], w->vectors[1], w->vectors[2]};
+}
+
+PB_INLINE bool varies(const pb_job *job)
+{
+    return job->A.step_stride || job->Q.step_stride || job->C.step_stride || job->R.step_stride;
 }
 
 PB_INLINE const double *part_at(const pb_part *part, idx group, idx t)

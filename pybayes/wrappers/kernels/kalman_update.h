@@ -98,11 +98,11 @@ PB_INLINE bool update_covariance(Size s, Work *w, Scratch x)
 }
 
 /* Whether innovation v of an output without variance is more than rounding. */
-PB_NOINLINE bool contradicts(const Work *w, idx i, const double *m, double y, double v)
+PB_INLINE bool contradicts(Size s, const Work *w, idx i, const double *m, double y, double v)
 {
     double weight = 0, largest = 0;
-    for (idx a = 0; a < w->size.n; a++) {
-        weight += fabs(w->c.rows[i * w->size.stride + a]);
+    for (idx a = 0; a < s.n; a++) {
+        weight += fabs(w->c.rows[i * s.stride + a]);
         largest = larger(largest, fabs(m[a]));
     }
     return fabs(v) > PB_ON_SUPPORT * (weight * largest + sqrt(w->spread[i]) + fabs(y));
@@ -126,7 +126,7 @@ PB_INLINE double update_mean(Size s, Work *w, double *m, const double *y, const 
         }
         double v = value - dot(s, w->c.rows + i * s.stride, m);
         if (PB_UNLIKELY(w->precisions[i] == 0)) {
-            squares += contradicts(w, i, m, given, v) ? INFINITY : 0;
+            squares += contradicts(s, w, i, m, given, v) ? INFINITY : 0;
             v = 0;
         }
         add_scaled(s, m, m, v, w->gains + i * s.stride);

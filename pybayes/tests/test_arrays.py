@@ -1,0 +1,121 @@
+"""Input of every usual kind is converted; the rest is refused by name."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from pybayes import PerStep, _arrays
+
+DATA = np.array([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
+GAPS = np.where([[0, 1], [0, 0], [1, 1]], np.nan, DATA)
+
+
+def read_only(array):
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+def unaligned(array):
+    return np.frombuffer(b"\0" + array.tobytes(), offset=1).reshape(array.shape)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        DATA.tolist(),
+        DATA.astype(int),
+        DATA.astype(np.float32),
+        DATA.astype(">f8"),
+        DATA.astype(object),
+        np.asfortranarray(DATA),
+        np.repeat(DATA, 2, axis=1)[:, ::2],
+        DATA[::-1].copy()[::-1],
+        read_only(DATA),
+        unaligned(DATA),
+        DATA.view(np.recarray),
+    ],
+)
+def test_any_layout_becomes_contiguous_floats(given):
+    series = _arrays.as_series(given, 2, "ys")
+    assert type(series) is np.ndarray
+    assert (series.dtype, series.flags.c_contiguous, series.flags.aligned) == (float, True, True)
+    assert_array_equal(series, DATA)
+    assert_array_equal(_arrays.as_observation(given[1], 2, "yt"), DATA[1])
+
+
+MASKED = np.ma.array(DATA.astype(int), mask=np.isnan(GAPS))
+
+
+@pytest.mark.parametrize("given", [MASKED, list(MASKED), [[1, None], [3, 4], [None, None]]])
+def test_masked_and_none_are_missing(given):
+    assert_array_equal(_arrays.as_series(given, 2, "ys"), GAPS)
+    assert_array_equal(_arrays.as_observation(given[0], 2, "yt"), GAPS[0])
+
+
+def test_a_masked_number_is_missing():
+    assert np.isnan(_arrays.as_observation(np.ma.masked, 1, "yt")).all()
+    assert_array_equal(_arrays.as_series([1, np.ma.masked], 1, "ys"), [[1], [np.nan]])
+
+
+@pytest.mark.parametrize("dtype", ["float64", "Float64", "Int64"])
+def test_pandas(dtype):
+    frame = pytest.importorskip("pandas").DataFrame(GAPS).astype(dtype)
+    assert_array_equal(_arrays.as_series(frame, 2, "ys"), GAPS)
+    assert_array_equal(_arrays.as_series(frame[1], 1, "ys"), GAPS[:, 1:])
+
+
+@pytest.mark.parametrize(
+    ("given", "error", "message"),
+    [
+        ([[1, 2], [3]], ValueError, "ys must be a rectangular array"),
+        ([[1, "2"]], TypeError, "ys must hold real numbers"),
+        ([[None, "2"]], TypeError, "ys must hold real numbers, got '2'"),
+        (np.zeros((1, 2), "datetime64[D]"), TypeError, "datetime64"),
+        ([1, 2], ValueError, r"ys must have shape \(T, 2\), got \(2,\)"),
+        ([[1, 2], [3, -np.inf]], ValueError, r"-inf at \[1, 1\]"),
+    ],
+)
+def test_bad_series(given, error, message):
+    with pytest.raises(error, match=message):
+        _arrays.as_series(given, 2, "ys")
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 33, 100])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_a_bad_number_is_found_anywhere(size, bad):
+    for position in range(size):
+        values = np.full(size, 1e308)  # whose sum overflows
+        _arrays.check_finite(values, "x")
+        values[position] = bad
+        with pytest.raises(ValueError, match=rf"at \[{position}\]"):
+            _arrays.check_finite(values, "x")
+
+
+def test_covariances_off_by_rounding_are_accepted():
+    factor = np.random.default_rng(0).normal(size=(8, 3)) * np.logspace(-6, 6, 8)[:, None]
+    for cov in (np.zeros((3, 3)), np.diag([1, -1e-17]), (factor @ factor.T).astype(np.float32)):
+        assert _arrays.check_covariance(cov.astype(float), "Q") is None
+
+
+@pytest.mark.parametrize(
+    ("cov", "message"),
+    [
+        ([[1, 0.5], [0.4, 1]], "symmetric"),
+        ([[1e-20, 2e-20], [2e-20, 1e-20]], "positive semi-definite"),
+        ([[1e10, 0], [0, -1]], "positive semi-definite"),
+        ([[0, 1], [1, 0]], "positive semi-definite"),
+    ],
+)
+def test_plainly_bad_covariances_are_refused(cov, message):
+    with pytest.raises(ValueError, match=rf"Q\[1\] must be {message}"):
+        _arrays.check_covariance(np.array([np.eye(2), cov], dtype=float), "Q")
+
+
+def test_per_step():
+    assert (len(PerStep(DATA)), len(PerStep(DATA, index=[2, 2]))) == (3, 2)
+    assert_array_equal(PerStep(DATA, index=[2, 0])[1], DATA[0])
+    with pytest.raises(ValueError, match=r"index must lie in \[0, 3\), got 3 at \[1\]"):
+        PerStep(DATA, index=[0, 3])
+    with pytest.raises(ValueError, match=r"must have shape \(T, ...\)"):
+        PerStep(1.0)
