@@ -1,19 +1,23 @@
 """Recursive Bayesian estimation: filters on a light framework of probability densities."""
 
-from pybayes import datasets, filters, inference, pdfs
+from pybayes import datasets, filters, inference, pdfs, statespace, sts
 from pybayes._arrays import PerStep
 from pybayes._config import COMPILED, __version__, get_include, show_config
 from pybayes.filters import *  # noqa: F403
 from pybayes.pdfs import *  # noqa: F403
+from pybayes.statespace import LinearGaussianStateSpaceModel
 
 __all__ = [
     "COMPILED",
+    "LinearGaussianStateSpaceModel",
     "PerStep",
     "__version__",
     "datasets",
     "get_include",
     "inference",
     "show_config",
+    "statespace",
+    "sts",
 ]
 __all__ += filters.__all__
 __all__ += pdfs.__all__

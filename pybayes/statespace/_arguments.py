@@ -1,0 +1,232 @@
+"""Reading a model's arguments: matrices, noises and priors, with batch axes and in time."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+
+import pybayes._arrays as arrays
+import pybayes.wrappers._numpy as _numpy
+from pybayes._arrays import PerStep, Shape
+from pybayes.pdfs.gauss import GaussPdf
+from pybayes.statespace._parts import Batch
+from pybayes.wrappers._numpy import Array
+from pybayes.wrappers.system import Part
+
+
+def frozen(value: Any) -> Any:
+    """A copy of an argument that later edits to the caller's own cannot reach."""
+    if type(value) is np.ndarray:
+        if value.flags.writeable or value.base is not None:
+            value = value.copy()
+            value.flags.writeable = False
+        return value
+    if isinstance(value, PerStep):
+        return PerStep(frozen(value.array), value.index)
+    if type(value) in (list, tuple):
+        return type(value)([frozen(item) for item in value])
+    if isinstance(value, GaussPdf) or hasattr(value, "__array__"):
+        return copy.deepcopy(value)
+    return value
+
+
+def batched(value: Any, event: Shape, name: str) -> Array:
+    """Convert to a finite array (*batch, *event)."""
+    array = _numpy.contiguous(arrays.as_floats(value, name))
+    given = array.shape[max(array.ndim - len(event), 0) :]
+    fits = [
+        isinstance(wanted, str) or wanted == got for wanted, got in zip(event, given, strict=False)
+    ]
+    if len(given) < len(event) or not all(fits):
+        wanted = ", ".join(map(str, event))
+        raise ValueError(f"{name} must have shape (..., {wanted}), got {array.shape}")
+    arrays.check_finite(array, name)
+    return array
+
+
+def scale(value: Any, name: str) -> Array:
+    """Convert to a standard deviation, or a batch of them."""
+    array = batched(value, (), name)
+    if (array < 0).any():
+        raise ValueError(f"{name} must not be negative, got {array.min()}")
+    if (array > 1e154).any():
+        raise ValueError(f"{name} is too large to be squared, got {array.max()}")
+    return array
+
+
+def broadcast(shapes: dict[str, Batch]) -> Batch:
+    """The shape to which the named batch shapes broadcast."""
+    shapes = {name: shape for name, shape in shapes.items() if shape}
+    try:
+        return np.broadcast_shapes(*shapes.values()) if shapes else ()
+    except ValueError:
+        listed = ", ".join([f"{name} has {shape}" for name, shape in shapes.items()])
+        raise ValueError(f"batch shapes do not broadcast: {listed}") from None
+
+
+def as_shape(value: Any, name: str) -> Batch:
+    """Convert a length, or a sequence of lengths, to a shape."""
+    return tuple(
+        [arrays.as_count(length, 0, name) for length in (value if np.ndim(value) else [value])]
+    )
+
+
+def as_mask(value: Any, steps: int) -> Any:
+    """Convert to None or a boolean array (..., steps)."""
+    if value is None:
+        return None
+    mask = np.asarray(value)
+    if mask.dtype != bool:
+        if not np.isin(mask, (0, 1)).all():
+            raise ValueError(f"mask must hold True or False, got other {mask.dtype} values")
+        mask = mask.astype(bool)
+    if mask.shape[-1:] != (steps,):
+        raise ValueError(f"mask must have shape (..., {steps}), got {mask.shape}")
+    return mask
+
+
+def as_series(value: Any, steps: int, size: int, name: str) -> Array:
+    """Convert to (..., steps, size), unchecked for infinity; a lone scalar series may be 1-D."""
+    array = _numpy.contiguous(arrays.as_floats(value, name))
+    if size == 1 and array.shape == (steps,):
+        return array[:, None]
+    if array.shape[-2:] != (steps, size):
+        raise ValueError(f"{name} must have shape (..., {steps}, {size}), got {array.shape}")
+    return array
+
+
+def moments_of(value: Any, name: str) -> tuple[Any, Any]:
+    """The mean and the covariance of a Gaussian argument, unchecked."""
+    if isinstance(value, GaussPdf):
+        return value.mu, value.R
+    if type(value) is list and len(value) == 2 and np.ndim(value[1]) < 2:
+        value = np.asarray(value)  # a matrix of two rows is no pair
+    if not isinstance(value, (tuple, list)) or len(value) != 2:
+        raise TypeError(f"{name} must be a GaussPdf or a (mean, cov) pair, got {value!r}")
+    return value[0], value[1]
+
+
+class Steps:
+    """The steps ``first : first + count``, asked of a model whose own steps are `own`."""
+
+    def __init__(self, first: int, count: int, own: range) -> None:
+        self.first, self.count, self.own = first, count, own
+
+    def rows(self, length: int, name: str) -> slice:
+        """Find them in a table over time.
+
+        One with a row for each of the model's own steps holds those. Any other starts at step 0.
+        """
+        origin = self.own.start if length == len(self.own) else 0
+        if not origin <= self.first <= origin + length - self.count:
+            raise ValueError(
+                f"{name} has {length} steps, from step {origin} on, but steps {self.first} to "
+                f"{self.first + self.count - 1} are needed"
+            )
+        return slice(self.first - origin, self.first - origin + self.count)
+
+    def evaluate(self, function: Any) -> list[Any]:
+        """Call a function of the step. It may hand out one array again and again, edited."""
+        return [frozen(function(step)) for step in range(self.first, self.first + self.count)]
+
+
+def _stacked(values: list[Any], event: Shape, steps: Steps, name: str) -> PerStep:
+    """The values that a callable gave, as a table in which each distinct one appears once."""
+    positions: dict[tuple[Batch, bytes], int] = {}
+    table: list[Array] = []
+    index = []
+    for step, value in enumerate(values, steps.first):
+        array = arrays.as_floats(value, f"{name} at step {step}")
+        key = array.shape, array.tobytes()
+        if key not in positions:
+            positions[key] = len(table)
+            table.append(batched(array, event, f"{name} at step {step}"))
+            event = table[0].shape[-len(event) :]
+        index.append(positions[key])
+    shape = broadcast({f"{name} of shape {array.shape}": array.shape for array in table})
+    return PerStep([np.broadcast_to(array, shape) for array in table], index)
+
+
+def _part(table: Array, index: Any, rank: int) -> Part:
+    values = np.ascontiguousarray(np.moveaxis(table, 0, -rank - 1))
+    return Part(values, index if len(table) > 1 else None)
+
+
+def as_part(value: Any, event: Shape, steps: Steps, name: str) -> Part:
+    """Convert an array, a `PerStep` or a function of the step to a batched part."""
+    rank = len(event)
+    if callable(value):
+        value = _stacked(steps.evaluate(value), event, steps, name)
+        return _part(value.array, value.index, rank)
+    if not isinstance(value, PerStep):
+        array = batched(value, event, name)
+        return Part(array.reshape(*array.shape[:-rank], 1, *array.shape[-rank:]))
+    rows = steps.rows(len(value), name)
+    if value.index is None:
+        return _part(batched(value.array[rows], ("T", *event), name), None, rank)
+    return _part(batched(value.array, ("K", *event), name), value.index[rows], rank)
+
+
+def as_noise(value: Any, size: int, steps: Steps, name: str) -> tuple[Part | None, Part]:
+    """Convert a noise to its mean, which is None if it is a plain zero, and its covariance."""
+    mean_name, cov_name = f"the mean of {name}", f"the covariance of {name}"
+    if callable(value):
+        pairs = [moments_of(item, f"what {name} returns") for item in steps.evaluate(value)]
+        means = _stacked([pair[0] for pair in pairs], (size,), steps, mean_name)
+        covs = _stacked([pair[1] for pair in pairs], (size, size), steps, cov_name)
+        mean, cov = _part(means.array, means.index, 1), _part(covs.array, covs.index, 2)
+    else:
+        pair = moments_of(value, name)
+        cov = as_part(pair[1], (size, size), steps, cov_name)
+        mean = as_part(pair[0], (size,), steps, mean_name)
+    constant = cov.values.shape[-3] == 1
+    arrays.check_covariance(cov.values[..., 0, :, :] if constant else cov.values, cov_name)
+    return (mean if mean.values.ndim > 2 or mean.values.any() else None), cov
+
+
+def as_gaussian(value: Any, size: int, name: str) -> tuple[Array, Array]:
+    """Convert to a mean (*batch, size) and a covariance (*batch, size, size)."""
+    mean, cov = moments_of(value, name)
+    mean = batched(mean, (size,), f"the mean of {name}")
+    cov = batched(cov, (size, size), f"the covariance of {name}")
+    arrays.check_covariance(cov, f"the covariance of {name}")
+    return mean, cov
+
+
+class Selection:
+    """Picks members of a batch out of each argument of a model."""
+
+    def __init__(self, batch: Batch, positions: Any) -> None:
+        self.batch, self.positions = batch, positions
+
+    def of_array(self, array: Any, rank: int) -> Any:
+        event = array.shape[array.ndim - rank :]
+        if self.batch and array.ndim == rank:
+            return array
+        members = np.broadcast_to(array, self.batch + event)
+        if not self.batch:
+            return np.broadcast_to(members, self.positions.shape + event)
+        return members[np.unravel_index(self.positions, self.batch)]
+
+    def of(self, value: Any, rank: int | None) -> Any:
+        """Select from a value with `rank` axes of its own; None stands for a Gaussian."""
+        if value is None or isinstance(value, (str, GaussPdf)):
+            return value
+        if callable(value):
+            return _SelectedFunction(self, value, rank)
+        if rank is None:
+            return self.of(value[0], 1), self.of(value[1], 2)
+        if isinstance(value, PerStep):
+            table = self.of_array(np.moveaxis(value.array, 0, -rank - 1), rank + 1)
+            return PerStep(np.moveaxis(table, -rank - 1, 0), value.index)
+        return self.of_array(np.atleast_1d(value) if rank else np.asarray(value), rank)
+
+
+class _SelectedFunction:
+    def __init__(self, selection: Selection, function: Any, rank: int | None) -> None:
+        self.selection, self.function, self.rank = selection, function, rank
+
+    def __call__(self, step: int) -> Any:
+        return self.selection.of(self.function(step), self.rank)

@@ -1,0 +1,57 @@
+"""The base of the structural state space models.
+
+Each family has a plain function that builds its batched `System` from arrays it trusts, and a
+class that checks a user's arguments and calls it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import pybayes._arrays as arrays
+import pybayes.statespace._arguments as arguments
+import pybayes.statespace._start as starts
+from pybayes.statespace._start import Start
+from pybayes.statespace.model import LinearGaussianStateSpaceModel
+from pybayes.wrappers._numpy import Array
+from pybayes.wrappers.system import Part
+
+
+def first_state(size: int) -> Part:
+    """The observation matrix that shows the first of `size` states."""
+    return Part(np.eye(1, size)[None])
+
+
+def check_model(value: Any, name: str) -> None:
+    """Refuse anything but a state space model."""
+    if not isinstance(value, LinearGaussianStateSpaceModel):
+        raise TypeError(f"{name} must be a LinearGaussianStateSpaceModel, got {value!r}")
+
+
+class StructuralModel(LinearGaussianStateSpaceModel):
+    """A model whose matrices follow from a few parameters, which `_RANKS` lists."""
+
+    __slots__ = ()
+
+    def _read(self) -> int:
+        shapes = {}
+        for name, rank in self._RANKS.items():
+            given = self._parameters[name]
+            if name.endswith("_scale"):
+                value = arguments.scale(given, name)
+            else:
+                value = arguments.batched(given, ("steps", "size")[2 - (rank or 0) :], name)
+            self._values[name] = arguments.frozen(value)
+            shapes[name] = value.shape[: value.ndim - (rank or 0)]
+        arguments.broadcast(shapes)
+        return arrays.as_count(self._parameters["num_timesteps"], 1, "num_timesteps")
+
+    def _default_start(self) -> Start:
+        return starts.diffuse(self.latent_size)
+
+    @property
+    def observation_noise_scale(self) -> Array:
+        """The standard deviation of the observation noise."""
+        return self._values["observation_noise_scale"]
