@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 import pybayes._arrays as arrays
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._numpy as _numpy
-from pybayes.filters.base import Filter
+from pybayes.filters.base import Estimates, Filter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._numpy import Array, Tracked
+
+IMPOSSIBLE = "{} is impossible under the model: it differs from a value predicted without variance"
+OVERFLOW = "the state overflowed{}: the model is unstable or its numbers are too large"
 
 
 class GaussianFilter(Filter):
@@ -28,12 +31,13 @@ class GaussianFilter(Filter):
         The density that the latest step predicted for its observation.
     """
 
-    __slots__ = ("_P", "_S", "_j", "_n", "_observed")
+    __slots__ = ("_P", "_S", "_j", "_log_likelihood", "_n", "_observed")
 
     def _set_densities(self, state_pdf: GaussPdf, j: int) -> None:
         self._P = _as_state(state_pdf)
         self._n, self._j = len(self._P._mean.checked()), j
         self._S, self._observed = blank_outputs(j)
+        self._log_likelihood = 0.0
 
     @property
     def n(self) -> int:
@@ -54,6 +58,7 @@ class GaussianFilter(Filter):
 
     @property
     def S(self) -> GaussPdf:
+        self._forecast()
         return self._S
 
     @property
@@ -84,23 +89,60 @@ class GaussianFilter(Filter):
         return self._P
 
     def evidence_log(self, yt: ArrayLike) -> float:
-        mean = self._S._mean.checked()
-        y = arrays.as_observation(yt, len(mean), "yt")
+        y = arrays.as_observation(yt, len(self._observed.snapshot), "yt")
+        if _numpy.same(y, self._observed.snapshot):
+            # The step's own figure, which holds where S is too ill-conditioned to factor.
+            return self._latest_log_likelihood()
+        return self._predictive_log(y)
+
+    def _latest_log_likelihood(self) -> float:
+        return self._log_likelihood
+
+    def _predictive_log(self, y: Array) -> float:
         v, root = self._observed_part(y)
-        mean = mean[y == y]
+        mean = self._S._mean.checked()[y == y]
         return _linalg.gauss_log_density(mean + v, mean, root)
+
+    def _forecast(self) -> None:
+        """Bring S up to date, for a filter that works it out only when asked."""
+
+    def _is_customised(self, built_in: type) -> bool:
+        """Whether a subclass has its own idea of a step, which no fast path may bypass."""
+        names = ("bayes", "predict", "update")
+        return any([getattr(type(self), name) is not getattr(built_in, name) for name in names])
+
+    def _step_by_halves(self, yt: ArrayLike, cond: ArrayLike | None) -> None:
+        untyped: Any = self  # so that an override is called with these arguments alone
+        checkpoint = self._checkpoint()
+        try:
+            untyped.predict(cond)
+            untyped.update(yt, cond)
+        except BaseException:
+            self._roll_back(checkpoint)
+            raise
+
+    def _run_by_steps(self, ys: ArrayLike, conds: ArrayLike | None) -> Estimates:
+        """`run` through `bayes`, all or nothing."""
+        series, checkpoint = arrays.as_series(ys, self._j, "ys"), self._checkpoint()
+        try:
+            return Filter.run(self, series, conds)
+        except BaseException:
+            self._roll_back(checkpoint)
+            raise
 
     def _checkpoint(self) -> tuple[Any, ...]:
         """All that a step changes, for `_roll_back`. Holding a snapshot keeps it as it is."""
         tracked = self._P._mean, self._P._cov, self._S._mean, self._S._cov, self._observed
-        return self._P, self._S, self._observed, [(x, x.array, x.snapshot) for x in tracked]
+        values = [(x, x.array, x.snapshot) for x in tracked]
+        return self._P, self._S, self._observed, self._latest_log_likelihood(), values
 
     def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:
-        self._P, self._S, self._observed = checkpoint[:3]
-        for tracked, array, snapshot in checkpoint[3]:
+        self._P, self._S, self._observed, self._log_likelihood, values = checkpoint
+        for tracked, array, snapshot in values:
             tracked.track(array, snapshot)
 
     def _residual(self, y: Array) -> Array:
+        self._forecast()
         return y - self._S._mean.checked()
 
     def _observed_part(self, y: Array) -> tuple[Array, Array]:
@@ -113,13 +155,15 @@ class GaussianFilter(Filter):
 
     def __getstate__(self) -> dict[str, Any]:
         densities = {"P": self._P, "S": self._S, "observed": self._observed.snapshot}
-        return {**super().__getstate__(), **densities, "j": self._j}
+        score = self._latest_log_likelihood()
+        return {**super().__getstate__(), **densities, "j": self._j, "log_likelihood": score}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._set_densities(state["P"], state["j"])
         self._S, self._observed = state["S"], blank_outputs(len(state["observed"]))[1]
         self._observed.overwrite(state["observed"])
+        self._log_likelihood = state["log_likelihood"]
 
 
 def blank_outputs(j: int) -> tuple[GaussPdf, Tracked]:

@@ -12,10 +12,9 @@ from pybayes.wrappers._numpy cimport Tracked
 cdef class KalmanFilter(LinearFilter):
     cdef Stepper _stepper, _latest
     cdef dict _sensors
-    cdef double _log_likelihood
     cdef bint _customised
 
-    cdef _prepare(self, double log_likelihood)
+    cdef _prepare(self)
     cdef Stepper _new_stepper(self, Py_ssize_t j)
     cpdef bint bayes(self, yt, cond=*) except -1
     cpdef predict(self, cond=*)
@@ -23,11 +22,7 @@ cdef class KalmanFilter(LinearFilter):
     cdef _step(self, bint predict, y, u)
     @cython.locals(P=GaussPdf, S=GaussPdf, observed=Tracked, failure=int)
     cdef _advance(self, Stepper stepper, bint predict, y, u, C, D, R)
-    @cython.locals(untyped=object)
-    cdef _step_by_halves(self, yt, cond)
-    cdef tuple _checkpoint(self)
     cdef _roll_back(self, tuple checkpoint)
-    cpdef double evidence_log(self, yt) except? -1
     cdef double _latest_log_likelihood(self) except? -1
     cdef _sweep(self, ys, conds, dict matrices, bint smooth)
     cdef _trace(self, system, series, bint smooth)

@@ -12,15 +12,12 @@ import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers.sweeps as sweeps
 from pybayes.filters.base import Estimates
-from pybayes.filters.gaussian import GaussianFilter, blank_outputs
+from pybayes.filters.gaussian import IMPOSSIBLE, OVERFLOW, GaussianFilter, blank_outputs
 from pybayes.filters.linear import LinearFilter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._kalman import Stepper
 from pybayes.wrappers._numpy import Array
 from pybayes.wrappers.system import System, Trace
-
-_IMPOSSIBLE = "{} is impossible under the model: it differs from a value predicted without variance"
-_OVERFLOW = "the state overflowed{}: the model is unstable or its numbers are too large"
 
 
 class KalmanFilter(LinearFilter):
@@ -48,7 +45,7 @@ class KalmanFilter(LinearFilter):
         The prior. This object becomes the posterior `P`, so give each filter its own.
     """
 
-    __slots__ = ("_customised", "_latest", "_log_likelihood", "_sensors", "_stepper")
+    __slots__ = ("_customised", "_latest", "_sensors", "_stepper")
 
     def __init__(
         self,
@@ -61,16 +58,15 @@ class KalmanFilter(LinearFilter):
         state_pdf: GaussPdf | None = None,
     ) -> None:
         self._set_model(A, B, C, D, Q, R, state_pdf)  # type: ignore[arg-type]
-        self._prepare(0.0)
+        self._prepare()
         self._step(False, None, self._control(None, False))  # sets S
 
-    def _prepare(self, log_likelihood: float) -> None:
+    def _prepare(self) -> None:
         self._customised = self._is_customised(KalmanFilter)
         self._stepper = self._new_stepper(self._j)
         self._sensors = {self._j: self._stepper}  # by number of outputs
         # The latest log-likelihood is with the stepper that made it, if one did.
         self._latest: Stepper | None = None
-        self._log_likelihood = log_likelihood
 
     def _new_stepper(self, j: int) -> Stepper:
         return Stepper(self._n, j)
@@ -128,33 +124,13 @@ class KalmanFilter(LinearFilter):
         failure = stepper.step(predict, y, u, P._mean, P._cov, S._mean, S._cov, observed)
         if failure:
             if failure == _kalman.IMPOSSIBLE:
-                raise ValueError(_IMPOSSIBLE.format("yt"))
-            raise FloatingPointError(_OVERFLOW.format(""))
+                raise ValueError(IMPOSSIBLE.format("yt"))
+            raise FloatingPointError(OVERFLOW.format(""))
         self._S, self._observed, self._latest = S, observed, stepper
-
-    def _step_by_halves(self, yt: ArrayLike, cond: ArrayLike | None) -> None:
-        untyped: Any = self  # so that an override is called with these arguments alone
-        checkpoint = self._checkpoint()
-        try:
-            untyped.predict(cond)
-            untyped.update(yt, cond)
-        except BaseException:
-            self._roll_back(checkpoint)
-            raise
-
-    def _checkpoint(self) -> tuple[Any, ...]:
-        return (*GaussianFilter._checkpoint(self), self._latest_log_likelihood())
 
     def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:
         GaussianFilter._roll_back(self, checkpoint)
-        self._latest, self._log_likelihood = None, checkpoint[4]
-
-    def evidence_log(self, yt: ArrayLike) -> float:
-        y = arrays.as_observation(yt, len(self._observed.snapshot), "yt")
-        if _numpy.same(y, self._observed.snapshot):
-            # The step's own figure, which holds where S is too ill-conditioned to factor.
-            return self._latest_log_likelihood()
-        return GaussianFilter.evidence_log(self, y)
+        self._latest = None
 
     def _latest_log_likelihood(self) -> float:
         return self._log_likelihood if self._latest is None else self._latest.log_likelihood()
@@ -201,12 +177,9 @@ class KalmanFilter(LinearFilter):
         mean, cov = self._P._mean.checked(), self._P._cov.checked()
         return sweep_series(system, series, mean, cov, smooth, _kalman.sweep)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "log_likelihood": self._latest_log_likelihood()}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._prepare(state["log_likelihood"])
+        self._prepare()
 
 
 def sweep_series(
@@ -234,6 +207,6 @@ def _check_sweep(trace: Trace) -> None:
         return
     scores = trace.log_likelihoods[0, 0]
     if finite:
-        raise ValueError(_IMPOSSIBLE.format(f"ys[{np.argmin(scores > -np.inf)}]"))
+        raise ValueError(IMPOSSIBLE.format(f"ys[{np.argmin(scores > -np.inf)}]"))
     step = np.append(np.flatnonzero(~np.isfinite(scores)), len(scores) - 1)[0]
-    raise FloatingPointError(_OVERFLOW.format(f" by step {step}"))
+    raise FloatingPointError(OVERFLOW.format(f" by step {step}"))

@@ -11,5 +11,4 @@ cdef class LinearFilter(GaussianFilter):
     cdef _set_model(self, A, B, C, D, Q, R, state_pdf)
     cdef _control(self, cond, bint needed)
     cdef _system(self, Py_ssize_t steps, conds, dict given)
-    cdef bint _is_customised(self, built_in) except -1
     cdef _sweep_by_steps(self, ys, conds, dict matrices, bint smooth)

@@ -121,11 +121,6 @@ class LinearFilter(GaussianFilter):
         b, d = _offsets(parts["B"], controls), _offsets(parts["D"], controls)
         return System(parts["A"], parts["Q"], parts["C"], parts["R"], b, d)
 
-    def _is_customised(self, built_in: type) -> bool:
-        """Whether a subclass has its own idea of a step, which no fast path may bypass."""
-        names = ("bayes", "predict", "update")
-        return any([getattr(type(self), name) is not getattr(built_in, name) for name in names])
-
     def _sweep_by_steps(
         self, ys: Any, conds: Any, matrices: dict[str, Any], smooth: bool
     ) -> Estimates:

@@ -46,7 +46,7 @@ class SquareRootKalmanFilter(KalmanFilter):
         state_pdf: GaussPdf | None = None,
     ) -> None:
         self._set_model(A, B, C, D, Q, R, state_pdf)  # type: ignore[arg-type]
-        self._prepare(0.0)
+        self._prepare()
         prior = self._P._cov.checked()
         self._root = self._squared = arrays.NOTHING
         self._step(False, None, self._control(None, False))  # sets S

@@ -278,8 +278,10 @@ class Stepper:
         U = C.dot(P)
         expected, S = C.dot(m) if D is None else C.dot(m) + D.dot(u), U.dot(C.T) + R
         innovation, log_likelihood = None, 0.0
-        y = self._nothing if y is None else y
-        if all_finite(y) and self._is_mild(S):
+        if y is None:
+            y, P = self._nothing, (P + P.T) * 0.5
+            np.maximum(variances(P), 0, out=variances(P))
+        elif all_finite(y) and self._is_mild(S):
             # The usual case in the fewest NumPy calls, since each costs more than its arithmetic.
             root, Kt, _ = lapack.dposv(S, U)
             innovation = y - expected, root
