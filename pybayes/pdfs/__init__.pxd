@@ -1,6 +1,9 @@
 from pybayes.pdfs.adapter cimport ScipyPdf
 from pybayes.pdfs.base cimport CPdf, Pdf
 from pybayes.pdfs.conditional_gauss cimport GaussCPdf, LinGaussCPdf, MLinGaussCPdf
+from pybayes.pdfs.empirical cimport EmpPdf
+from pybayes.pdfs.empirical_base cimport AbstractEmpPdf
+from pybayes.pdfs.empirical_marginalized cimport MarginalizedEmpPdf
 from pybayes.pdfs.functional cimport AdditiveNoiseCPdf, PoissonCPdf
 from pybayes.pdfs.gamma cimport GammaCPdf, GammaPdf, InverseGammaCPdf, InverseGammaPdf
 from pybayes.pdfs.gauss cimport AbstractGaussPdf, GaussPdf, LogNormPdf

@@ -3,6 +3,9 @@
 from pybayes.pdfs.adapter import ScipyPdf
 from pybayes.pdfs.base import CPdf, Pdf
 from pybayes.pdfs.conditional_gauss import GaussCPdf, LinGaussCPdf, MLinGaussCPdf
+from pybayes.pdfs.empirical import EmpPdf
+from pybayes.pdfs.empirical_base import AbstractEmpPdf
+from pybayes.pdfs.empirical_marginalized import MarginalizedEmpPdf
 from pybayes.pdfs.functional import AdditiveNoiseCPdf, PoissonCPdf
 from pybayes.pdfs.gamma import GammaCPdf, GammaPdf, InverseGammaCPdf, InverseGammaPdf
 from pybayes.pdfs.gauss import AbstractGaussPdf, GaussPdf, LogNormPdf
@@ -26,6 +29,9 @@ __all__ = [
     "UniPdf",
     "GammaPdf",
     "InverseGammaPdf",
+    "AbstractEmpPdf",
+    "EmpPdf",
+    "MarginalizedEmpPdf",
     "MixturePdf",
     "ProdPdf",
     "ScipyPdf",

@@ -15,5 +15,8 @@ cpdef object gauss_log(object xs, object means, object covs)
 cpdef object gamma_log(object xs, double shape, object scales, bint inverse)
 
 # For the other C twins: running a kernel over the rows of a cloud.
+cdef enum:
+    BLOCK = 8192  # rows of one kernel call; fixed, because random streams restart at each
+
 ctypedef int (*RowsKernel)(const void* job, Py_ssize_t first, Py_ssize_t count) noexcept nogil
 cdef int run_rows(RowsKernel kernel, const void* job, Py_ssize_t rows, Py_ssize_t cost) except -1

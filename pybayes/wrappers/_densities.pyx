@@ -48,7 +48,6 @@ cdef extern from "densities.h":
 cdef const Kernels* kernels = select_kernels
 
 cdef enum:
-    BLOCK = 8192  # rows of one kernel call; fixed, because random streams restart at each
     BLOCKS_A_TASK = 4
     # In units of `cost`, about a nanosecond:
     WORTH_RELEASING_GIL = 20000

@@ -1,0 +1,1 @@
+cimport pybayes.wrappers._resampling as _resampling

@@ -1,0 +1,36 @@
+cimport cython
+
+cimport pybayes._arrays as arrays
+cimport pybayes.filters._transition as transition
+cimport pybayes.pdfs._foreign as foreign
+cimport pybayes.pdfs._rows as rows
+cimport pybayes.wrappers._densities as _densities
+cimport pybayes.wrappers._numpy as _numpy
+cimport pybayes.wrappers._resampling as _resampling
+from pybayes.filters._cloud cimport CloudFilter
+from pybayes.filters._step cimport Step
+from pybayes.filters.base cimport Filter
+from pybayes.pdfs.base cimport CPdf, Pdf
+from pybayes.pdfs.empirical cimport EmpPdf
+
+cdef object _TRANSITION_USING
+
+
+cdef class ParticleFilter(CloudFilter):
+    cdef CPdf _transition, _observation
+    cdef object _proposal
+
+    cdef _set_model(self, Py_ssize_t size, p_xt_xtp, p_yt_xt, proposal)
+    cdef Py_ssize_t _observation_size(self) except -1
+    cdef Py_ssize_t _cond_size(self, given, int axis) except -1
+    cdef _advance(self, Step step, bint observed, rng)
+    cdef _rescore(self, Step step, y)
+    @cython.locals(pdf=object)
+    cdef _move_one_by_one(self, rng)
+    cdef _propose(self, Step step, conds, rng)
+    cdef _remember(self, Step step, bint changing)
+    cdef _smooth_back(self, history, out, moves, rng)
+
+
+@cython.locals(pdf=CPdf, i=Py_ssize_t)
+cdef tuple _draw_from_filter(proposal, previous, y, rng)

@@ -1,0 +1,230 @@
+"""The particle filter."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+import pybayes._arrays as arrays
+import pybayes.filters._backward as backward
+import pybayes.filters._transition as transition
+import pybayes.pdfs._foreign as foreign
+import pybayes.pdfs._rows as rows
+import pybayes.wrappers._densities as _densities
+import pybayes.wrappers._numpy as _numpy
+import pybayes.wrappers._resampling as _resampling
+from pybayes.filters._cloud import CloudFilter
+from pybayes.filters._step import Step
+from pybayes.filters.base import Estimates, Filter
+from pybayes.pdfs.base import CPdf, Pdf
+from pybayes.pdfs.empirical import EmpPdf
+from pybayes.wrappers._numpy import Array
+
+_TRANSITION_USING: Any = EmpPdf.transition_using
+
+
+class ParticleFilter(CloudFilter):
+    r"""Sequential importance resampling, for any model given by two densities.
+
+    Each step draws :math:`x_t^i` from a proposal q, by default the transition, and multiplies the
+    particle's weight by
+
+    .. math:: p(y_t \mid x_t^i) \, p(x_t^i \mid x_{t-1}^i) \,/\, q(x_t^i \mid x_{t-1}^i, y_t)
+
+    So `init_pdf` is the prior on the step before the first observation.
+
+    Parameters
+    ----------
+    n : int
+        The number of particles.
+    init_pdf : Pdf
+        The particles are drawn from it. An `EmpPdf` of n particles becomes the posterior itself.
+    p_xt_xtp : CPdf
+        The density of the state given the previous one. If its condition is longer than that,
+        the `cond` of each step is appended; otherwise `cond` is ignored.
+    p_yt_xt : CPdf
+        The density of the observation given the state.
+    proposal : CPdf or Filter, optional
+        A density of the state given ``[previous state, yt]``, then `cond` if it has room. Or a
+        filter, whose posterior is drawn from after ``bayes(yt, previous state)``, particle by
+        particle. A step with a missing coordinate draws from `p_xt_xtp` instead.
+    resampling : {"systematic", "stratified", "residual", "multinomial"}
+    resample_threshold : float
+        Resample when the effective sample size falls below this share of n: 1 means after every
+        step, and 0 never.
+    rng : seed or Generator, optional
+        By default the stream that ``np.random.seed`` sets.
+
+    Notes
+    -----
+    The three densities and the two resampling settings are attributes, which may be replaced
+    between steps.
+    """
+
+    __slots__ = ("_observation", "_proposal", "_transition")
+
+    def __init__(
+        self,
+        n: int,
+        init_pdf: Pdf,
+        p_xt_xtp: CPdf,
+        p_yt_xt: CPdf,
+        proposal: CPdf | Filter | None = None,
+        *,
+        resampling: str = "systematic",
+        resample_threshold: float = 1.0,
+        rng: Any = None,
+    ) -> None:
+        count = arrays.as_count(n, 1, "n")
+        if not isinstance(init_pdf, Pdf):
+            raise TypeError(f"init_pdf must be a Pdf, got {init_pdf!r}")
+        self._set_options(resampling, resample_threshold, rng)
+        self._set_model(init_pdf.shape(), p_xt_xtp, p_yt_xt, proposal)
+        if not isinstance(init_pdf, EmpPdf):
+            init_pdf = EmpPdf(transition.first_draws(init_pdf, count, self._rng), init_pdf.rv)
+        self._set_posterior(init_pdf, count)
+
+    def _set_model(self, size: int, p_xt_xtp: Any, p_yt_xt: Any, proposal: Any) -> None:
+        dynamics = transition.as_transition(p_xt_xtp, size, "p_xt_xtp")
+        sensor = transition.as_cpdf(p_yt_xt, "p_yt_xt")
+        if sensor.cond_shape() != size:
+            raise ValueError(f"p_yt_xt must have cond_shape {size}, got {sensor.cond_shape()}")
+        if isinstance(proposal, CPdf):
+            widths = sorted({size + sensor.shape(), dynamics.cond_shape() + sensor.shape()})
+            if proposal.shape() != size or proposal.cond_shape() not in widths:
+                raise ValueError(
+                    f"proposal must have shape {size} and cond_shape "
+                    f"{' or '.join(map(str, widths))}, for the previous state and the observation; "
+                    f"got {proposal.shape()} and {proposal.cond_shape()}"
+                )
+        elif not (proposal is None or isinstance(proposal, Filter)):
+            raise TypeError(f"proposal must be a CPdf, a Filter or None, got {proposal!r}")
+        self._transition, self._observation, self._proposal = dynamics, sensor, proposal
+
+    @property
+    def p_xt_xtp(self) -> CPdf:
+        return self._transition
+
+    @p_xt_xtp.setter
+    def p_xt_xtp(self, value: CPdf) -> None:
+        self._set_model(self._pdf.shape(), value, self._observation, self._proposal)
+
+    @property
+    def p_yt_xt(self) -> CPdf:
+        return self._observation
+
+    @p_yt_xt.setter
+    def p_yt_xt(self, value: CPdf) -> None:
+        self._set_model(self._pdf.shape(), self._transition, value, self._proposal)
+
+    @property
+    def proposal(self) -> CPdf | Filter | None:
+        return self._proposal
+
+    @proposal.setter
+    def proposal(self, value: CPdf | Filter | None) -> None:
+        self._set_model(self._pdf.shape(), self._transition, self._observation, value)
+
+    def smooth(self, ys: ArrayLike, conds: ArrayLike | None = None, *, moves: int = 4) -> Estimates:
+        """As `run`, but each step's moments are given all of `ys`.
+
+        It samples n paths backwards through the stored clouds, so time and memory grow as T n.
+        `p_xt_xtp` must have `eval_log`.
+
+        Parameters
+        ----------
+        moves : int
+            How many other predecessors each path is offered at each step, by Metropolis' rule.
+            With 0 the paths are the filter's own lines of descent, which merge quickly.
+        """
+        return self._smooth(ys, conds, moves)
+
+    def _observation_size(self) -> int:
+        return self._observation.shape()
+
+    def _cond_size(self, given: Any, axis: int) -> int:
+        return self._transition.cond_shape() - self._transition.shape()
+
+    def _advance(self, step: Step, observed: bool, rng: Generator) -> Any:
+        previous = self._pdf._points
+        conds = transition.given(self._transition, previous, step.cond)
+        if self._proposal is not None and _numpy.all_finite(step.y):
+            self._propose(step, conds, rng)
+        elif conds is previous and self._pdf._replaces("transition_using", _TRANSITION_USING):
+            step.particles = self._move_one_by_one(rng)
+        else:
+            step.particles = self._transition._draw(conds, rng)
+        return self._rescore(step, step.y) if observed else None
+
+    def _rescore(self, step: Step, y: Array) -> Array:
+        return self._observation._score_observed(y, step.particles)
+
+    def _move_one_by_one(self, rng: Generator) -> Array:
+        pdf: Any = self._pdf
+        pdf.particles = pdf.particles.copy()
+        with foreign.global_stream_from(rng):
+            for i in range(len(pdf.particles)):
+                pdf.transition_using(i, self._transition)
+        self._pdf._refresh()
+        return self._pdf._points
+
+    def _propose(self, step: Step, conds: Array, rng: Generator) -> None:
+        """Draw from the proposal, and correct the prior weights for it."""
+        previous, proposal = self._pdf._points, self._proposal
+        if isinstance(proposal, CPdf):
+            has_room = proposal.cond_shape() > previous.shape[1] + len(step.y)
+            known = np.concatenate([step.y, step.cond]) if has_room else step.y
+            given = _resampling.join(previous, known)
+            step.particles = proposal._draw(given, rng)
+            proposed = proposal._score(step.particles, given)
+        else:
+            step.particles, proposed = _draw_from_filter(proposal, previous, step.y, rng)
+        if not _densities.all_above(proposed, -math.inf):
+            raise ValueError("the proposal must have a finite log density at its own draws")
+        logs = self._transition._score(step.particles, conds)
+        logs -= proposed
+        logs += -math.log(len(logs)) if step.log_priors is None else step.log_priors
+        step.log_priors = logs
+
+    def _remember(self, step: Step, changing: bool) -> Any:
+        dynamics = copy.deepcopy(self._transition) if changing else self._transition
+        return backward.Cloud(step.particles, step.weights, step.ancestors, step.cond, dynamics)
+
+    def _smooth_back(self, history: list[Any], out: Estimates, moves: int, rng: Generator) -> None:
+        backward.smooth_particles(history, out, moves, rng)
+
+    def __getstate__(self) -> dict[str, Any]:
+        model = {"p_xt_xtp": self.p_xt_xtp, "p_yt_xt": self.p_yt_xt, "proposal": self.proposal}
+        return {**super().__getstate__(), **model}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._transition, self._observation = state["p_xt_xtp"], state["p_yt_xt"]
+        self._proposal = state["proposal"]
+
+
+def _draw_from_filter(
+    proposal: Any, previous: Array, y: Array, rng: Generator
+) -> tuple[Array, Array]:
+    """One draw for each particle from the filter's posterior, and its log density there."""
+    count, size = previous.shape
+    draws, logs = np.empty((count, size)), np.empty(count)
+    with foreign.global_stream_from(rng):
+        stream = arrays.as_generator(None)
+        for i in range(count):
+            proposal.bayes(y.copy(), _densities.get_row(previous, i))
+            pdf = transition.as_cpdf(proposal.posterior(), "the posterior of proposal")
+            if pdf.shape() != size or pdf.cond_shape():
+                raise ValueError(
+                    f"the posterior of proposal must be a Pdf of shape {size}, "
+                    f"got shape {pdf.shape()} and cond_shape {pdf.cond_shape()}"
+                )
+            draw = pdf._draw(rows.NO_COND, stream)
+            _densities.set_row(draws, i, draw)
+            logs[i] = pdf._score(draw, rows.NO_COND).item()
+    return draws, logs
