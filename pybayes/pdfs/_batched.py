@@ -48,17 +48,17 @@ class BatchedCPdf(CPdf):
         raise self._cannot_drop(xs)
 
     def _draw_rows(self, conds: Array, rng: Generator) -> Array:
-        if _densities.replaces(self, "sample", _CPDF_SAMPLE):
+        if self._replaces("sample", _CPDF_SAMPLE):
             return CPdf._draw_rows(self, conds, rng)
         return self._draws(conds, rng)
 
     def _score_rows(self, xs: Array, conds: Array) -> Array:
-        if _densities.replaces(self, "eval_log", _CPDF_EVAL_LOG):
+        if self._replaces("eval_log", _CPDF_EVAL_LOG):
             return CPdf._score_rows(self, xs, conds)
         return self._logs(xs, conds)
 
     def _score_part(self, xs: Array, conds: Array) -> Array:
-        if _densities.replaces(self, "eval_log", _CPDF_EVAL_LOG):
+        if self._replaces("eval_log", _CPDF_EVAL_LOG):
             raise self._cannot_drop(xs)
         return self._part_logs(xs, conds)
 
@@ -92,19 +92,19 @@ class BatchedPdf(Pdf):
         raise self._cannot_drop(xs)
 
     def _draw_rows(self, conds: Array, rng: Generator) -> Array:
-        if _densities.replaces(self, "sample", _PDF_SAMPLE):
+        if self._replaces("sample", _PDF_SAMPLE):
             return CPdf._draw_rows(self, conds, rng)
         return self._draws(len(conds), rng)
 
     def _score_rows(self, xs: Array, conds: Array) -> Array:
-        if _densities.replaces(self, "eval_log", _PDF_EVAL_LOG):
+        if self._replaces("eval_log", _PDF_EVAL_LOG):
             logs = CPdf._score_rows(self, xs, rows.NO_COND)
         else:
             logs = self._logs(xs)
         return rows.spread(logs, _densities.paired_rows(xs, conds))
 
     def _score_part(self, xs: Array, conds: Array) -> Array:
-        if _densities.replaces(self, "eval_log", _PDF_EVAL_LOG):
+        if self._replaces("eval_log", _PDF_EVAL_LOG):
             raise self._cannot_drop(xs)
         return rows.spread(self._part_logs(xs), _densities.paired_rows(xs, conds))
 

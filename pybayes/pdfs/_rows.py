@@ -53,7 +53,11 @@ def seen_columns(xs: Array) -> Any:
 
 def spread(rows: Array, count: int) -> Array:
     """Return `count` rows: those given, or the only one repeated."""
-    return rows if len(rows) == count else rows.repeat(count, axis=0)
+    if len(rows) == count:
+        return rows
+    if rows.size == 0:  # repeat() would spend time on each empty row
+        return np.empty((count, 0))
+    return rows.repeat(count, axis=0)
 
 
 def as_draws(value: Any, count: int, size: int, name: str) -> Array:

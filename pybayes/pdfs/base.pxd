@@ -35,6 +35,7 @@ cdef class CPdf(Saveable):
     cdef _score_rows(self, xs, conds)
     cdef _score_part(self, xs, conds)
     cdef _cannot_drop(self, xs)
+    cdef bint _replaces(self, str name, method) except -1
     cdef _unset(self)
     cdef str _result_of(self, str method)
 

@@ -144,7 +144,7 @@ class CPdf(Saveable):
 
     def _draw(self, conds: Array, rng: Generator) -> Array:
         """`sample_many` for `conds` (N, cond_dim)."""
-        if not _densities.replaces(self, "sample_many", _SAMPLE_MANY):
+        if not self._replaces("sample_many", _SAMPLE_MANY):
             return self._draw_rows(conds, rng)
         pdf: Any = self  # untyped, so that an override is called with these arguments alone
         if foreign.takes_rng(self, "sample_many"):
@@ -156,7 +156,7 @@ class CPdf(Saveable):
 
     def _score(self, xs: Array, conds: Array) -> Array:
         """`eval_log_many` for `xs` (N or 1, dim) and `conds` (N or 1, cond_dim)."""
-        if not _densities.replaces(self, "eval_log_many", _EVAL_LOG_MANY):
+        if not self._replaces("eval_log_many", _EVAL_LOG_MANY):
             return self._score_rows(xs, conds)
         pdf: Any = self
         count = _densities.paired_rows(xs, conds)
@@ -183,7 +183,7 @@ class CPdf(Saveable):
             return np.zeros(count)
         if seen == self.shape():
             return self._score(xs, conds)
-        if _densities.replaces(self, "eval_log_many", _EVAL_LOG_MANY):
+        if self._replaces("eval_log_many", _EVAL_LOG_MANY):
             raise self._cannot_drop(xs)
         return self._score_part(xs, conds)
 
@@ -227,6 +227,10 @@ class CPdf(Saveable):
             f"{np.flatnonzero(np.isnan(xs[0])).tolist()} of an observation: give all coordinates "
             "or none, or use a ProdCPdf with a factor for each part that may be missing"
         )
+
+    def _replaces(self, name: str, method: Any) -> bool:
+        """Tell whether this object or its class puts something else in place of `method`."""
+        return _densities.replaces(self, name, method)
 
     def _result_of(self, method: str) -> str:
         return f"the result of {type(self).__name__}.{method}()"
