@@ -18,7 +18,7 @@ extras_test := test plot pandas progress
 extras_peers := $(extras_test) bench dask doc
 extras_doc := doc plot pandas
 
-.PHONY: demo test test-compiled test-pure test-checkout lint bench build clean
+.PHONY: demo test test-compiled test-pure test-checkout lint bench soak doc build clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: build $(VENV)/.has-demo
@@ -43,6 +43,12 @@ lint: $(VENV)/.has-lint
 bench: build $(VENV)/.has-particles
 	$(COMPILED) ../stress/bench.py $(ARGS)
 	$(PURE) ../stress/bench.py $(ARGS)
+
+soak: build $(VENV)/.has-peers
+	$(COMPILED) ../stress/soak.py $(ARGS)
+
+doc: $(VENV)/.has-doc
+	$(PURE) -m sphinx -q -W --keep-going ../doc doc
 
 build: $(VENV)/.has-base
 	PYBAYES_USE_CYTHON=yes $(PY) setup.py --quiet build --build-lib $(LIB)

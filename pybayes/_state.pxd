@@ -16,6 +16,7 @@ cdef class Covariance(Parameter):
     cdef object _factored, _root
 
     cpdef check(self, value)
+    cpdef restore(self, value)
     cpdef root(self)
 
 

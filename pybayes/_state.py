@@ -53,6 +53,11 @@ class Covariance(Parameter):
     def check(self, value: Array) -> None:
         arrays.check_covariance(value, self.name)
 
+    def restore(self, value: Any) -> None:
+        """Take a saved value untested: rounding may have left a filter's own result indefinite."""
+        array = arrays.as_floats(value, self.name)
+        self.track(array, arrays.as_array(array.copy(), self.snapshot.shape, self.name))
+
     def root(self) -> Array:
         """Return the upper triangular S with S.T @ S the covariance; do not write to it."""
         cov = self.checked()

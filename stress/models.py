@@ -18,9 +18,9 @@ class Linear(NamedTuple):
     cov: np.ndarray
     ys: np.ndarray
 
-    def filter(self) -> pybayes.KalmanFilter:
+    def filter(self, cls: type = pybayes.KalmanFilter) -> pybayes.KalmanFilter:
         prior = pybayes.GaussPdf(self.mean, self.cov)
-        return pybayes.KalmanFilter(self.A, None, self.C, None, self.Q, self.R, prior)
+        return cls(self.A, None, self.C, None, self.Q, self.R, prior)
 
     def first_prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The prior on the step of `ys[0]`, where state space models want it."""

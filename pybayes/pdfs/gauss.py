@@ -81,10 +81,12 @@ class AbstractGaussPdf(BatchedPdf):
         return f"{type(self).__name__}(mean={self.mu!r}, cov={self.R!r})"
 
     def __getstate__(self) -> dict[str, Any]:
+        self._cov.checked()
         return {**super().__getstate__(), "mean": self.mu, "cov": self.R}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set_parameters(state["mean"], state["cov"], None)
+        self._set_parameters(state["mean"], np.zeros(np.shape(state["cov"])), None)
+        self._cov.restore(state["cov"])
         super().__setstate__(state)
 
 

@@ -144,6 +144,14 @@ def test_copy_shares_arrays_and_deepcopy_keeps_components():
     assert shallow.label == deep.label == "radar"
 
 
+def test_a_state_spoilt_by_rounding_can_still_be_saved():
+    for seed in range(30):
+        model = random_model(np.random.default_rng(seed), n=4, j=2, steps=1)
+        kalman = model._replace(cov=1e20 * model.cov, Q=0 * model.Q, R=1e-9 * model.R).filter()
+        kalman.run(YS[:2], np.zeros((2, 6)))
+        assert state(pickle.loads(pickle.dumps(kalman))) == state(kalman)
+
+
 class Counting(KalmanFilter):
     calls = 0
 

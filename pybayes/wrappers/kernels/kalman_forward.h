@@ -202,7 +202,7 @@ PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *jo
             add_log(&normalisers, step.product);
         }
 
-        if (!symmetric && (job->covs || t == steps - 1))
+        if ((!symmetric && job->covs) || t == steps - 1)
             mirror(s, x.P);
         if (job->means)
             store_means(s, x, columns, job->means + (group * columns * steps + t) * s.n, steps * s.n);
