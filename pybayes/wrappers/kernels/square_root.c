@@ -58,7 +58,7 @@ PB_INLINE void predict_root(Size s, Work *w, Roots x, const pb_job *job, idx gro
     triangulate(s, (Stack){x.S, x.below}, true, (Stack){linked ? x.E : NULL, x.rest}, x.v, x.z);
 
     if (job->predicted_means)
-        store_means(s, w, w->columns, job->predicted_means + (group * w->columns * job->steps + t) * s.n,
+        store_means(s, scratch(s, false, w, NULL), w->columns, job->predicted_means + (group * w->columns * job->steps + t) * s.n,
                     job->steps * s.n);
     if (job->predicted_covs)
         store_square(s, job->predicted_covs + (group * job->steps + t) * s.n * s.n, x.S, x.F);
@@ -71,7 +71,7 @@ PB_NOINLINE void report_from_root(Work *w, const pb_job *job, idx group, idx at,
     const double *S = roots_in(w).S, *R = w->loaded_R;
     pb_job means_only = *job;
     means_only.observation_covs = NULL;
-    report_observation(s, w, scratch(s, w, NULL), &means_only, w->columns, group, at, d, false);
+    report_observation(s, w, scratch(s, false, w, NULL), &means_only, w->columns, group, at, d, false);
     if (!job->observation_covs)
         return;
     double *cov = job->observation_covs + (group * job->reported + at) * s.j * s.j;
@@ -205,7 +205,7 @@ PB_INLINE bool filter_roots(Size s, Work *w, const pb_job *job, idx group, doubl
             copy_rows(s, link + s.n * s.n, s.n, x.rest, s.stride);
         }
         if (job->means)
-            store_means(s, w, columns, job->means + (group * columns * steps + t) * s.n, steps * s.n);
+            store_means(s, scratch(s, false, w, NULL), columns, job->means + (group * columns * steps + t) * s.n, steps * s.n);
         if (links) /* the root waits there for the smoother */
             copy_rows(s, job->covs + (group * steps + t) * s.n * s.n, s.n, x.S, s.stride);
         else if (job->covs)
@@ -215,7 +215,7 @@ PB_INLINE bool filter_roots(Size s, Work *w, const pb_job *job, idx group, doubl
     }
 
     copy_rows(s, root, s.n, x.S, s.stride);
-    store_means(s, w, columns, job->mean + group * columns * s.n, s.n);
+    store_means(s, scratch(s, false, w, NULL), columns, job->mean + group * columns * s.n, s.n);
     store_square(s, job->cov + group * s.n * s.n, x.S, x.F);
     job->log_norm[group] = log_norm;
     for (idx column = 0; column < job->series; column++)
