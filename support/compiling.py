@@ -93,6 +93,7 @@ class BuildExtensions(build_ext):
             self.extensions,
             build_dir=self.build_temp,
             compiler_directives=directives,
+            cache=os.environ.get("CYTHON_CACHE_DIR", False),  # shared between checkouts
             force=self.force,
             nthreads=self.parallel if sys.platform == "linux" else 0,  # needs fork
         )

@@ -214,7 +214,7 @@ PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *jo
 
     store_means(s, x, columns, job->mean + group * columns * s.n, s.n);
     store_covariance(s, job->cov + group * s.n * s.n, x.P);
-    job->log_norm[group] = 0.5 * (normalisers.sum + log(normalisers.product));
+    job->log_norm[group] = half_of(normalisers);
     for (idx column = 0; column < job->series; column++)
         job->log_likelihood[group * job->series + column] = job->log_norm[group] - 0.5 * w->squares[column];
     return false;

@@ -20,6 +20,8 @@ PB_INLINE void add_log(LogSum *total, double x)
     total->product = product;
 }
 
+PB_INLINE double half_of(LogSum total) { return 0.5 * (total.sum + log(total.product)); }
+
 /* Add the log of precision / (2 pi) for each output that was seen and has a variance. */
 PB_INLINE void add_normalisers(Size s, const Work *w, LogSum *total)
 {
