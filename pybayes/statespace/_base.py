@@ -93,6 +93,10 @@ class ModelBase:
         """The batched system for any steps, the model's own or not."""
         raise NotImplementedError
 
+    def _varies(self) -> bool:
+        """Tell whether `_matrices` may depend on the steps."""
+        raise NotImplementedError
+
     def _default_start(self) -> Start:
         raise TypeError(
             'initial_state_prior must be a GaussPdf, a (mean, cov) pair, "diffuse" or "stationary"'

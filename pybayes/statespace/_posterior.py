@@ -34,7 +34,8 @@ class Data(NamedTuple):
     """The leading axes of the covariances that go back to the caller."""
 
 
-def _check_overflow(*results: Array) -> None:
+def check_overflow(*results: Array) -> None:
+    """Refuse results that hold NaN, which only overflow can cause."""
     for result in results:
         if result.size and np.isnan(result.min()):
             raise FloatingPointError(
@@ -85,7 +86,7 @@ class Posterior(ModelBase):
         """
         data = self._data(value, mask, "value")
         totals = self._pass(data).finish().log_likelihood()
-        _check_overflow(totals)
+        check_overflow(totals)
         return data.layout.from_series(totals)[()]
 
     def prob(self, value: ArrayLike, name: str | None = None, *, mask: Any = None) -> Any:
@@ -115,7 +116,7 @@ class Posterior(ModelBase):
         """
         data = self._data(x, mask, "x")
         fields = moments.filter_fields(self._pass(data), bool(final_step_only))
-        _check_overflow(fields[0], fields[1][:, :, -1], fields[2][:, -1])
+        check_overflow(fields[0], fields[1][:, :, -1], fields[2][:, -1])
         results = []
         for name, field in zip(FilterResults._fields, fields, strict=True):
             if name.endswith("covs"):
@@ -135,7 +136,7 @@ class Posterior(ModelBase):
         """
         data = self._data(x, mask, "x")
         means, covs, unknown, totals = moments.smooth(self._pass(data))
-        _check_overflow(totals, means[:, :, 0], covs[:, 0])
+        check_overflow(totals, means[:, :, 0], covs[:, 0])
         covs = regression.unbounded(covs, unknown)
         return data.layout.from_series(means), data.layout.from_groups(covs, data.cov_shape)
 
@@ -207,7 +208,7 @@ class Posterior(ModelBase):
         data = self._data(y, mask, "y")
         future = parts.flatten(self._window(self._own.stop, count), data.layout.batch)
         means, covs = moments.forecast(self._pass(data), future, count)
-        _check_overflow(means, covs)
+        check_overflow(means, covs)
         return Forecast(
             data.layout.from_series(means), data.layout.from_groups(covs, data.cov_shape)
         )

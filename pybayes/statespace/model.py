@@ -4,14 +4,21 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 import pybayes._arrays as arrays
 import pybayes.statespace._arguments as arguments
+import pybayes.statespace._online as online
+from pybayes._arrays import PerStep
+from pybayes.filters.kalman import KalmanFilter
+from pybayes.pdfs.gauss import GaussPdf
 from pybayes.statespace._arguments import Steps
-from pybayes.statespace._posterior import Posterior
+from pybayes.statespace._distribution import Distribution
 from pybayes.wrappers.system import System
 
 
-class LinearGaussianStateSpaceModel(Posterior):
+class LinearGaussianStateSpaceModel(Distribution):
     r"""A distribution over series, made by a linear Gaussian model of a hidden state.
 
     .. math::
@@ -104,3 +111,38 @@ class LinearGaussianStateSpaceModel(Posterior):
         b, Q = arguments.as_noise(given["transition_noise"], n, steps, "transition_noise")
         d, R = arguments.as_noise(given["observation_noise"], j, steps, "observation_noise")
         return System(A, Q, C, R, b, d)
+
+    def _varies(self) -> bool:
+        values = [self._parameters[name] for name in self._RANKS]
+        values += [item for value in values if isinstance(value, (tuple, list)) for item in value]
+        return any([callable(value) or isinstance(value, PerStep) for value in values])
+
+    def to_filter(self, x: ArrayLike | None = None, mask: Any = None) -> KalmanFilter:
+        """Return a `KalmanFilter` that carries on online, with this model's answers.
+
+        Its first `bayes` call takes the observation after the series `x`, (T, j). Without `x` it
+        takes the model's first observation: the prior is on that step, so nothing is predicted
+        before it. The filter supplies the noises' means and the parts that vary in time by itself,
+        and takes no `cond`. The model must have no batch axes.
+        """
+        if self._batch:
+            raise ValueError(
+                f"a filter follows one model: index the batch of shape {self._batch} first"
+            )
+        if x is None:
+            start = self._proper((), "to_filter without data")[1]
+            return online.make_filter(
+                self, GaussPdf(start.mean[0].copy(), start.cov[0].copy()), None
+            )
+        last = self.forward_filter(x, mask, final_step_only=True)
+        if last.filtered_means.ndim > 1:
+            raise ValueError(
+                f"a filter follows one series, got {last.filtered_means.shape[:-1]} of them"
+            )
+        if np.isinf(last.filtered_covs).any():
+            raise ValueError(
+                "x does not determine every diffuse state: give more data, a Gaussian "
+                "initial_state_prior, or a model without redundant states"
+            )
+        state = GaussPdf(last.filtered_means, last.filtered_covs)
+        return online.make_filter(self, state, self._own[-1])

@@ -48,6 +48,9 @@ class StructuralModel(LinearGaussianStateSpaceModel):
         arguments.broadcast(shapes)
         return arrays.as_count(self._parameters["num_timesteps"], 1, "num_timesteps")
 
+    def _varies(self) -> bool:
+        return False
+
     def _default_start(self) -> Start:
         return starts.diffuse(self.latent_size)
 

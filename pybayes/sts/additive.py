@@ -109,6 +109,10 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
             )
         return system
 
+    def _varies(self) -> bool:
+        moving_offset = self.constant_offset.shape[-1:] not in ((), (1,))
+        return moving_offset or any([component._varies() for component in self.component_ssms])
+
     def _default_start(self) -> Start:
         return starts.join([component._start for component in self.component_ssms])
 

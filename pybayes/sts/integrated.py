@@ -84,6 +84,9 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
     def _matrices(self, steps: Steps) -> System:
         return integrated_system(self.original_ssm._window(steps.first, steps.count))
 
+    def _varies(self) -> bool:
+        return self.original_ssm._varies()
+
     def _default_start(self) -> Start:
         total = starts.diffuse(self.observation_size)
         if self._has_gaussian_prior():

@@ -81,6 +81,9 @@ class DynamicLinearRegressionStateSpaceModel(StructuralModel):
         rows = self.design_matrix[..., steps.rows(length, "design_matrix"), :]
         return dynamic_regression_system(rows, self.drift_scale, self.observation_noise_scale)
 
+    def _varies(self) -> bool:
+        return True
+
     @property
     def design_matrix(self) -> Array:
         return self._values["design_matrix"]

@@ -88,6 +88,9 @@ class _SeasonalModel(StructuralModel):
         )
         return super()._read()
 
+    def _varies(self) -> bool:
+        return bool(np.any(self.num_steps_per_season != 1))
+
     def _arguments(self, steps: Steps) -> tuple[Any, ...]:
         ends = season_ends(self.num_steps_per_season, steps.first, steps.count)
         return self.num_seasons, self.drift_scale, self.observation_noise_scale, ends

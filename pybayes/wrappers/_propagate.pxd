@@ -1,0 +1,1 @@
+cpdef propagate(A, states)
