@@ -25,8 +25,9 @@ def frozen(value: Any) -> Any:
         return value
     if isinstance(value, PerStep):
         return PerStep(frozen(value.array), value.index)
-    if type(value) in (list, tuple):
-        return type(value)([frozen(item) for item in value])
+    if isinstance(value, (list, tuple)):
+        items = [frozen(item) for item in value]
+        return items if isinstance(value, list) else tuple(items)
     if isinstance(value, GaussPdf) or hasattr(value, "__array__"):
         return copy.deepcopy(value)
     return value
@@ -101,8 +102,6 @@ def moments_of(value: Any, name: str) -> tuple[Any, Any]:
     """The mean and the covariance of a Gaussian argument, unchecked."""
     if isinstance(value, GaussPdf):
         return value.mu, value.R
-    if type(value) is list and len(value) == 2 and np.ndim(value[1]) < 2:
-        value = np.asarray(value)  # a matrix of two rows is no pair
     if not isinstance(value, (tuple, list)) or len(value) != 2:
         raise TypeError(f"{name} must be a GaussPdf or a (mean, cov) pair, got {value!r}")
     return value[0], value[1]
@@ -173,7 +172,7 @@ def as_noise(value: Any, size: int, steps: Steps, name: str) -> tuple[Part | Non
     """Convert a noise to its mean, which is None if it is a plain zero, and its covariance."""
     mean_name, cov_name = f"the mean of {name}", f"the covariance of {name}"
     if callable(value):
-        pairs = [moments_of(item, f"what {name} returns") for item in steps.evaluate(value)]
+        pairs = steps.evaluate(lambda step: moments_of(value(step), f"what {name} returns"))
         means = _stacked([pair[0] for pair in pairs], (size,), steps, mean_name)
         covs = _stacked([pair[1] for pair in pairs], (size, size), steps, cov_name)
         mean, cov = _part(means.array, means.index, 1), _part(covs.array, covs.index, 2)

@@ -41,6 +41,27 @@ class Score(NamedTuple):
     """(G,): the observations, less the number of diffuse directions that they determine."""
 
 
+def _noise_sized_variances(system: System, acts: Array) -> Array:
+    """For each state, a variance that shows in no output more than a step's noise does: (G, n).
+
+    Adding it to a diffuse state leaves the limit as it is. But the first innovations then have
+    variances like the later ones, even if R = 0. Too large a value would cost digits, so every
+    doubt is settled towards the smaller. `acts` is the size of the transition's entries.
+    """
+    direct = np.square(system.C.values).max(1)
+    effect = np.maximum(direct, direct @ (acts * acts))
+    drifts = system.Q.values.diagonal(0, 2, 3)[:, :, :, None]
+    noise = system.R.values.diagonal(0, 2, 3).min(1)[:, :, None] + effect @ drifts.min(1)
+    # A state that acts on others may come to show as strongly as any.
+    spreads = (acts.sum(1) > acts.diagonal(0, 1, 2))[:, None]
+    effect = np.maximum(effect, spreads * direct.max(2, keepdims=True))
+    if not noise.all():
+        noise = np.where(noise, noise, effect @ drifts.max(1))
+        noise[noise == 0] = 1
+    precisions = (effect / noise).max(1)
+    return 1 / np.where(precisions, precisions, np.inf)
+
+
 class Pass:
     """A filter on its way through a batch of series.
 
@@ -74,24 +95,12 @@ class Pass:
         self.evidence: Evidence | None = None
         self.floor: Any = None
         if k:
-            self._add_free_columns(start.diffuse)
+            with np.errstate(all="ignore"):
+                self._add_free_columns(start.diffuse)
 
     def _add_free_columns(self, states: Any) -> None:
-        """A finite variance on a diffuse state leaves the limit as it is. One of the size of the
-        noise keeps the first innovations' variances positive, and like the later ones, if R = 0.
-        """
-        A, Q, C, R = self.system[:4]
-        acts, direct = np.abs(A.values).max(1), np.abs(C.values).max((1, 2))
-        effect = np.where(direct, direct, (direct[:, None] @ acts)[:, 0])
-        variances = Q.values.diagonal(0, 2, 3).max(1)
-        noise = R.values.max((1, 2, 3)) + (effect * effect * variances).sum(1)
-        # Too small a variance is the safer mistake for a state that no output shows at once.
-        effect = np.where(direct, direct, np.maximum(effect, direct.max(1, keepdims=True)))
-        if not (noise.all() and effect.all()):
-            effect[effect == 0] = 1
-            noise = np.where(noise, noise, (effect * effect * variances).sum(1))
-            noise[noise == 0] = 1
-        self.cov[:, states, states] += noise[:, None] / effect.take(states, 1) ** 2
+        acts = np.abs(self.system.A.values).max(1)
+        self.cov[:, states, states] += _noise_sized_variances(self.system, acts).take(states, 1)
         self.columns[:, np.arange(self.series, self.series + len(states)), states] = 1
         self.feeds = acts.any(0).take(states, 0).take(states, 1)
 

@@ -70,10 +70,11 @@ def _output_size(system: System, free: Array) -> Array:
     return weights.max(-1) * np.abs(free).max(-1, keepdims=True)
 
 
-def filter_fields(state: Pass, final_step_only: bool) -> list[Array]:
+def filter_fields(state: Pass, final_step_only: bool, finite_part: bool = False) -> list[Array]:
     """The seven results of a filter, in the order of `FilterResults`.
 
     With `final_step_only` their time axis has the last step alone, and the total log-likelihood.
+    With `finite_part` the covariances leave out the undetermined directions.
     """
     pieces = []
     last = state.steps - 1
@@ -83,7 +84,7 @@ def filter_fields(state: Pass, final_step_only: bool) -> list[Array]:
             state.account(state.sweep(steps, ("innovations",) if state.free else ()))
         earlier = state.log_likelihood() + _pending(state)
         while state.free and state.step < state.steps:
-            pieces.append(_diffuse_stretch(state))
+            pieces.append(_diffuse_stretch(state, finite_part))
     if state.step < state.steps:
         trace = state.sweep(state.steps - state.step, _FIELDS)
         pieces.append([getattr(trace, name) for name in _FIELDS])
@@ -127,7 +128,7 @@ def _some_steps(estimates: Estimate, steps: slice) -> Estimate:
     return Estimate._make([field[steps] if np.ndim(field) else field for field in fields])
 
 
-def _diffuse_stretch(state: Pass) -> list[Array]:
+def _diffuse_stretch(state: Pass, finite_part: bool) -> list[Array]:
     series = state.series
     free = np.abs(state.columns[:, series:])
     trace: Trace = state.sweep(state.stretch(), (*_FIELDS, "innovations"))
@@ -146,7 +147,9 @@ def _diffuse_stretch(state: Pass) -> list[Array]:
     ):
         moments = regression.collapse(estimate, columns.transpose(2, 0, 1, 3), covs.swapaxes(0, 1))
         means, covs, unknown = moments
-        if estimate is after:
+        if finite_part:
+            unknown = None
+        elif estimate is after:
             unknown = _state_responses(unknown)
         elif unknown is not None:
             size = _output_size(state.system, free + np.abs(state.columns[:, series:]))

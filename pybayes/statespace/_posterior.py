@@ -84,6 +84,8 @@ class Posterior(ModelBase):
         NaN is missing, coordinate by coordinate, and so is a step where `mask` (..., T) is true.
         The leading axes of both broadcast with `batch_shape`, and give the shape of the result.
         """
+        if name is not None and not isinstance(name, str):
+            raise TypeError("the second argument is a name: give mask by keyword")
         data = self._data(value, mask, "value")
         totals = self._pass(data).finish().log_likelihood()
         check_overflow(totals)
@@ -91,7 +93,7 @@ class Posterior(ModelBase):
 
     def prob(self, value: ArrayLike, name: str | None = None, *, mask: Any = None) -> Any:
         """Return the exponential of `log_prob`."""
-        return np.exp(self.log_prob(value, mask=mask))
+        return np.exp(self.log_prob(value, name, mask=mask))
 
     def forward_filter(
         self, x: ArrayLike, mask: Any = None, final_step_only: bool = False

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 import pybayes._arrays as arrays
 import pybayes.statespace._arguments as arguments
+import pybayes.statespace._moments as moments
 import pybayes.statespace._online as online
 from pybayes._arrays import PerStep
 from pybayes.filters.kalman import KalmanFilter
@@ -123,7 +124,8 @@ class LinearGaussianStateSpaceModel(Distribution):
         Its first `bayes` call takes the observation after the series `x`, (T, j). Without `x` it
         takes the model's first observation: the prior is on that step, so nothing is predicted
         before it. The filter supplies the noises' means and the parts that vary in time by itself,
-        and takes no `cond`. The model must have no batch axes.
+        and takes no `cond`. The model must have no batch axes. A diffuse direction that no
+        observation can ever show gets a finite variance, which affects no prediction.
         """
         if self._batch:
             raise ValueError(
@@ -135,14 +137,15 @@ class LinearGaussianStateSpaceModel(Distribution):
                 self, GaussPdf(start.mean[0].copy(), start.cov[0].copy()), None
             )
         last = self.forward_filter(x, mask, final_step_only=True)
-        if last.filtered_means.ndim > 1:
-            raise ValueError(
-                f"a filter follows one series, got {last.filtered_means.shape[:-1]} of them"
-            )
-        if np.isinf(last.filtered_covs).any():
-            raise ValueError(
-                "x does not determine every diffuse state: give more data, a Gaussian "
-                "initial_state_prior, or a model without redundant states"
-            )
-        state = GaussPdf(last.filtered_means, last.filtered_covs)
-        return online.make_filter(self, state, self._own[-1])
+        mean, cov = last.filtered_means, last.filtered_covs
+        if mean.ndim > 1:
+            raise ValueError(f"a filter follows one series, got {mean.shape[:-1]} of them")
+        if np.isinf(cov).any():
+            # What n more steps of a constant model cannot show, no later step can.
+            if self._varies() or np.isinf(self.forecast(x, len(mean), mask).covariance).any():
+                raise ValueError(
+                    "x does not determine every diffuse state: give more data, a Gaussian "
+                    "initial_state_prior, or a model without redundant states"
+                )
+            cov = moments.filter_fields(self._pass(self._data(x, mask, "x")), True, True)[2][0, 0]
+        return online.make_filter(self, GaussPdf(mean, cov), self._own[-1])

@@ -135,6 +135,37 @@ def test_units_of_a_regressor_do_not_matter(unit):
     assert_close(model(design * unit).forecast(y, 3), model(design).forecast(y, 3))
 
 
+def test_outputs_in_very_different_units():
+    one = sts.LocalLinearTrendStateSpaceModel(30, 0.3, 0.1, None, 1)
+    y, units = np.random.default_rng(7).normal(size=30).cumsum(), np.array([1e-8, 1e8])
+    A, C = (np.kron(np.eye(2), M) for M in (one.transition_matrix, one.observation_matrix))
+    Q = np.zeros(4), np.kron(np.diag(units**2), one.transition_noise[1])
+    R = np.zeros(2), np.diag(units**2)
+    both = pybayes.LinearGaussianStateSpaceModel(30, A, Q, C, R, "diffuse")
+    dense = Dense(one, range(2))
+    assert_close(both.log_prob(np.outer(y, units)), 2 * dense.log_prob(y))
+    means = both.posterior_marginals(np.outer(y, units))[0] / units.repeat(2)
+    assert_close(means, np.tile(dense.states(y)[0], 2))
+
+
+def test_rounding_error_in_the_observation_matrix():
+    A, Q = np.eye(3) + np.eye(3, k=1), (np.zeros(3), 0.1 * np.eye(3))
+    C = [[1, 0, np.cos(np.pi / 2)]]
+    model = pybayes.LinearGaussianStateSpaceModel(12, A, Q, C, ([0], [[1]]), "diffuse")
+    y = np.random.default_rng(9).normal(size=12)
+    assert_close(model.posterior_marginals(y), Dense(model, range(3)).states(y), 1e-8)
+
+
+def test_one_step_with_huge_noise():
+    one = sts.LocalLinearTrendStateSpaceModel(20, 0.3, 0.1, None, 1)
+    y, R = np.random.default_rng(8).normal(size=20).cumsum(), np.ones((20, 1, 1))
+    R[9] = 1e30
+    parts = one.transition_matrix, one.transition_noise, one.observation_matrix
+    model = pybayes.LinearGaussianStateSpaceModel(20, *parts, ([0], pybayes.PerStep(R)), "diffuse")
+    expected = Dense(one, range(2)).states(np.where(np.arange(20) == 9, np.nan, y))
+    assert_close(model.posterior_marginals(y), expected)
+
+
 @pytest.mark.parametrize("noise", [0, 0.1])
 @pytest.mark.parametrize("form", ["default", "diffuse", "rounded sine"])
 def test_unobservable_state(noise, form):

@@ -89,6 +89,16 @@ def test_gaps_in_a_batch():
         assert out.filtered_covs.shape == (3, 3, 1, 1)
 
 
+def test_steady_state_changes_nothing():
+    rng = np.random.default_rng(3)
+    model = random_model(rng, 3, 2, 300)
+    ys = rng.normal(size=(300, 2))
+    ys[200, 0] = nan
+    never_steady = model.copy(transition_matrix=PerStep([model.transition_matrix] * 300))
+    assert_close(model.forward_filter(ys), never_steady.forward_filter(ys), 1e-12)
+    assert_close(model.posterior_marginals(ys), never_steady.posterior_marginals(ys), 1e-12)
+
+
 def test_ill_conditioned_with_square_roots():
     d = 2.0**-27
     C, zero = [[1, 1, 1], [1, 1, 1 + d]], np.zeros(3)
@@ -261,6 +271,8 @@ def test_bad_data():
     model = unit_model(3, transition_matrix=PerStep(np.ones((3, 2, 1, 1))))
     with pytest.raises(ValueError, match=r"value must have shape \(..., 3, 1\), got \(2,\)"):
         model.log_prob([1, 2])
+    with pytest.raises(TypeError, match="give mask by keyword"):
+        model.log_prob([1, 2, 3], [True, False, False])
     with pytest.raises(ValueError, match=r"x must be finite.*inf at \[1, 0\]"):
         model.forward_filter([1, np.inf, 2])
     with pytest.raises(ValueError, match=r"the model has \(2,\), x has \(5,\)"):

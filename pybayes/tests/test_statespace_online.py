@@ -53,6 +53,16 @@ def test_seasons_that_change_only_after_the_data():
     assert_close(kalman.P.mu, Dense(model).states(y)[0][-1])
 
 
+def test_redundant_diffuse_states_do_not_stop_a_filter():
+    def model(steps):
+        parts = [sts.LocalLevelStateSpaceModel(steps, 1), sts.SeasonalStateSpaceModel(steps, 3, 1)]
+        return sts.AdditiveStateSpaceModel(parts, observation_noise_scale=1)
+
+    y, dense = np.random.default_rng(1).normal(size=10), Dense(model(10), range(4))
+    scores = model(5).to_filter(y[:5]).run(y[5:]).log_likelihoods
+    assert_close(scores.sum(), dense.log_prob(y) - dense.log_prob(y[:5]))
+
+
 def test_a_failed_step_changes_nothing():
     kalman = unit_model(3).to_filter()
     for y in (1, 2, 3):
