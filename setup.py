@@ -1,4 +1,4 @@
-"""Build PyBayes all compiled or all pure; `support/compiling.py` decides which."""
+"""Build PyBayes all compiled or all pure; `support/building.py` decides which."""
 
 import sys
 from pathlib import Path
@@ -7,6 +7,7 @@ from setuptools import setup
 
 sys.path.insert(0, str(Path(__file__).parent / "support"))
 
-from compiling import build_options
+from building import build_options
 
-setup(**build_options())
+if __name__ == "__main__":  # Cython's worker processes may import this file
+    setup(**build_options())

@@ -1,24 +1,21 @@
-"""The compiled build: which modules, which flags, and whether to compile at all.
-
-Environment:
-
-PYBAYES_USE_CYTHON  yes, no or auto (the default: compile if Cython and a C compiler work)
-PYBAYES_PROFILE     yes makes compiled functions visible to cProfile
-"""
+"""The compiled build: which modules, with which flags, and what to redo."""
 
 import os
-import platform
+import subprocess
 import sys
-import tempfile
+import sysconfig
 from pathlib import Path
-from typing import Any
 
-from setuptools import Distribution, Extension
+from setuptools import Extension
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import BaseError, CCompilerError
+
+# Cython imports Pythran if it is there, as it is beside Debian's SciPy. Old releases of it load
+# numpy.distutils, which patches the compiler classes in a way that breaks today's setuptools.
+sys.modules.setdefault("pythran", None)
 
 PACKAGE = Path("pybayes")
 KERNELS = PACKAGE / "wrappers" / "kernels"
+COMPILER_SETTINGS = ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS")
 
 DIRECTIVES = {
     "language_level": 3,
@@ -32,6 +29,7 @@ DIRECTIVES = {
 
 # A kernel vectorised by hand needs its constant loops unrolled, and no more of -O3's slow work.
 BY_HAND = ["-O2", "-fpeel-loops", "-fno-tree-vectorize", "--param=max-completely-peeled-insns=400"]
+GCC_ONLY = ("-fpeel-loops", "--param=")
 KERNEL_LEVELS = {"kalman": BY_HAND, "square_root": BY_HAND}
 
 
@@ -78,23 +76,28 @@ class BuildExtensions(build_ext):
     """Cythonize and compile on all cores, redoing only what changed."""
 
     def build_extensions(self) -> None:
+        import Cython
         import numpy
+        import scipy
         from Cython.Build import cythonize
 
         self.parallel = self.parallel or os.cpu_count()
+        self.is_clang = self.compiler.compiler_type == "unix" and "clang" in self.compiler_version()
         profile = setting("PYBAYES_PROFILE", ("no", "yes")) == "yes"
         directives = {**DIRECTIVES, "profile": profile}
-        stamp = Path(self.build_temp, "settings.txt")
-        settings = repr((directives, numpy.__version__, os.environ.get("CFLAGS")))
-        if stamp.exists() and stamp.read_text() != settings:
-            self.force = self.compiler.force = True
+        versions = [module.__version__ for module in (Cython, numpy, scipy)]
+        if self.force or self.changed("cython", directives, versions):
+            self.discard("*.c", "*.o")
+        # A compiler cache gives the same code, so it is no reason to start again.
+        tools = [os.environ.get(name, "").removeprefix("ccache ") for name in COMPILER_SETTINGS]
+        if self.changed("compiler", tools):
+            self.discard("*.o")
 
         generated = cythonize(
             self.extensions,
             build_dir=self.build_temp,
             compiler_directives=directives,
             cache=os.environ.get("CYTHON_CACHE_DIR", False),  # shared between checkouts
-            force=self.force,
             nthreads=self.parallel if sys.platform == "linux" else 0,  # needs fork
         )
         sources = {extension.name: extension.sources for extension in generated}
@@ -108,7 +111,29 @@ class BuildExtensions(build_ext):
             # Code that mostly calls CPython gains nothing from -O2 and compiles twice as slowly.
             extension.extra_compile_args = self.flags("-O2" if is_hot(extension) else "-O1")
         super().build_extensions()
-        stamp.write_text(settings)
+
+    def compiler_version(self) -> str:
+        command = [*self.compiler.compiler_so, "--version"]
+        try:
+            return subprocess.run(command, capture_output=True, text=True).stdout
+        except OSError:
+            return ""  # the first compilation reports a missing compiler
+
+    def changed(self, topic: str, *settings: object) -> bool:
+        """Note the settings, and tell whether an earlier build had others."""
+        stamp = Path(self.build_temp, f"{topic}-settings.txt")
+        earlier = stamp.read_text(encoding="utf-8") if stamp.exists() else None
+        stamp.parent.mkdir(parents=True, exist_ok=True)
+        stamp.write_text(repr(settings), encoding="utf-8")
+        return earlier not in (None, repr(settings))
+
+    def discard(self, *patterns: str) -> None:
+        """Delete the binaries and some intermediate files: an interrupted build then resumes."""
+        for extension in self.extensions:
+            Path(self.get_ext_fullpath(extension.name)).unlink(missing_ok=True)
+        for pattern in patterns:
+            for file in Path(self.build_temp).rglob(pattern):
+                file.unlink()
 
     def build_extension(self, extension: Extension) -> None:
         """Link the twin `_x.pyx` with `kernels/x.c`, compiled once for each vector path."""
@@ -123,7 +148,7 @@ class BuildExtensions(build_ext):
         folder = str(Path(self.build_temp, path))
         target = Path(self.compiler.object_filenames([str(source)], output_dir=folder)[0])
         edited = max(file.stat().st_mtime for file in included_files(source))
-        if self.force or not target.exists() or target.stat().st_mtime < edited:
+        if not target.exists() or target.stat().st_mtime < edited:
             level = KERNEL_LEVELS.get(source.stem, ["-O3"])
             self.compiler.compile(
                 [str(source)],
@@ -136,42 +161,21 @@ class BuildExtensions(build_ext):
     def vector_paths(self) -> dict[str, list[str]]:
         """Compiler flags by name of vector path; `kernels/dispatch.h` picks one at run time."""
         paths: dict[str, list[str]] = {"generic": []}
-        if self.compiler.compiler_type != "msvc" and platform.machine() in ("x86_64", "AMD64"):
+        # The target decides, not this machine: macOS builds for two processors at once.
+        is_x86 = sysconfig.get_platform().endswith(("x86_64", "amd64"))
+        is_x86 = is_x86 and "arm64" not in os.environ.get("ARCHFLAGS", "")
+        if is_x86 and self.compiler.compiler_type != "msvc":
             paths["avx2"] = ["-mavx2", "-mfma"]
         return paths
 
     def flags(self, *flags: str) -> list[str]:
         if self.compiler.compiler_type == "msvc":
             return []
+        asked = os.environ.get("CFLAGS", "").split()
+        unwanted = GCC_ONLY if self.is_clang else ()
+        # Our levels beat the -O2 of a distribution, but not a wish for a quick or debuggable build.
+        if "-O0" in asked or "-Og" in asked:
+            unwanted += ("-O",)
+        kept = [flag for flag in flags if not flag.startswith(unwanted)]
         # Debug information doubles the build time; it is there for those who ask in CFLAGS.
-        return [*flags] if "-g" in os.environ.get("CFLAGS", "").split() else [*flags, "-g0"]
-
-
-def obstacle() -> str | None:
-    """Say why nothing can be compiled here, after trying a tiny extension."""
-    try:
-        import Cython.Build  # noqa: F401
-    except ImportError:
-        return "Cython is not installed"
-    with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder, "probe.c")
-        source.write_text("#include <Python.h>\nPyMODINIT_FUNC PyInit_probe(void) { return 0; }\n")
-        command = build_ext(Distribution({"ext_modules": [Extension("probe", [str(source)])]}))
-        command.build_lib = command.build_temp = folder
-        try:
-            command.ensure_finalized()
-            command.run()
-        except (BaseError, CCompilerError, OSError) as error:
-            return f"no C compiler works with Python's headers ({error})"
-    return None
-
-
-def build_options() -> dict[str, Any]:
-    """Arguments for `setup`: every extension, or none."""
-    choice = setting("PYBAYES_USE_CYTHON", ("auto", "yes", "no"))
-    if choice == "no":
-        return {}
-    if choice == "auto" and (reason := obstacle()):
-        print(f"PyBayes: {reason}; building the slower pure Python package.", file=sys.stderr)
-        return {}
-    return {"ext_modules": find_extensions(), "cmdclass": {"build_ext": BuildExtensions}}
+        return kept if "-g" in asked else [*kept, "-g0"]
