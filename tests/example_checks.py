@@ -1,0 +1,83 @@
+"""Tests of the Cython example. `test_wheel.py` runs them where it has installed the example."""
+
+import pickle
+import sys
+
+import fast_models
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import pybayes as pb
+
+DENSITIES = [fast_models.Returns, fast_models.CloudReturns]
+
+
+def python_calls(function, *arguments):
+    events = []
+    sys.setprofile(lambda frame, event, argument: events.append(event))
+    try:
+        function(*arguments)
+    finally:
+        sys.setprofile(None)
+    return events.count("call") + events.count("c_call")
+
+
+def unit_filter():
+    return pb.KalmanFilter([[1]], None, [[1]], None, [[1]], [[1]], pb.GaussPdf([0], [[0]]))
+
+
+@pytest.mark.parametrize(
+    ("ys", "expected", "mean"),
+    [([1, 2, 3], -5.231598, 31 / 13), ([1, np.nan, 3], -3.953689, 16 / 7)],
+)
+def test_the_typed_loop_filters(ys, expected, mean):
+    kalman = unit_filter()
+    assert_allclose(fast_models.log_likelihood(kalman, np.c_[ys] * 1.0), expected, atol=1e-6)
+    assert_allclose(kalman.posterior().mean(), [mean])
+
+
+def test_the_typed_loop_calls_no_python():
+    ys = np.random.default_rng(0).normal(size=(1000, 1))
+    ys[::7] = np.nan
+    counts = [python_calls(fast_models.log_likelihood, unit_filter(), ys[:n]) for n in (10, 1000)]
+    assert counts[1] <= counts[0]
+
+
+def test_the_typed_loop_raises():
+    with pytest.raises(ValueError, match="yt"):
+        fast_models.log_likelihood(unit_filter(), np.array([[1], [np.inf]]))
+
+
+@pytest.mark.parametrize("density", DENSITIES)
+def test_the_density_is_normal(density):
+    pdf, states = pickle.loads(pickle.dumps(density())), np.array([-1, 0.5, 2])
+    assert_allclose(pdf.eval_log_many(0.7, states), norm.logpdf(0.7, scale=np.exp(states / 2)))
+    assert_allclose(pdf.samples(4000, [2], rng=0).std(), np.e, rtol=0.05)
+
+
+@pytest.mark.parametrize("density", DENSITIES)
+def test_the_particle_filter_matches_quadrature(density):
+    rho, sigma, ys = 0.9, 0.5, [0.3, -2.5, 1.8, 0.1]
+    grid, spacing = np.linspace(-8, 8, 801, retstep=True)
+    moves = spacing * norm.pdf(grid[:, None], rho * grid, sigma)
+    masses, means, scores = spacing * norm.pdf(grid, scale=sigma / np.sqrt(1 - rho**2)), [], []
+    for y in ys:
+        masses = (moves @ masses) * norm.pdf(y, scale=np.exp(grid / 2))
+        scores.append(np.log(masses.sum()))
+        masses /= masses.sum()
+        means.append(masses @ grid)
+
+    out = fast_models.volatility_filter(density(), 40_000, rho, sigma, rng=0).run(ys)
+    assert_allclose(out.means[:, 0], means, atol=0.03)
+    assert_allclose(out.log_likelihoods, scores, atol=0.03)
+
+
+@pytest.mark.parametrize("density", DENSITIES)
+def test_no_python_runs_for_a_particle(density):
+    def calls(count):
+        return python_calls(fast_models.volatility_filter(density(), count, 0.9, 0.5, 0).bayes, [1])
+
+    calls(1)  # fills caches
+    assert calls(1000) <= calls(10)
