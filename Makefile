@@ -19,6 +19,7 @@ extras_peers := $(extras_test) bench dask doc
 extras_doc := doc plot pandas
 
 .PHONY: demo test test-compiled test-pure test-checkout lint bench soak doc build clean
+.PHONY: test-installs sdist deb rpm test-deb test-rpm
 .PRECIOUS: $(VENV)/.has-%
 
 demo: build $(VENV)/.has-demo
@@ -34,6 +35,10 @@ test-pure: $(VENV)/.has-test
 
 test-checkout: build $(VENV)/.has-particles
 	$(COMPILED) -m pytest -q ../tests $(ARGS)
+
+# Every way to install, on every Python found. Choose cases with ARGS="-k oldest".
+test-installs: build $(VENV)/.has-test
+	$(COMPILED) -m pytest -v ../tests/install_matrix.py $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(PY) -m ruff check .
@@ -52,12 +57,21 @@ doc: $(VENV)/.has-doc
 
 build: $(VENV)/.has-base
 	PYBAYES_USE_CYTHON=yes $(PY) setup.py --quiet build --build-lib $(LIB)
-	@# A module that left the checkout must leave the build too.
-	@cd $(LIB) && find pybayes -name '*.py' -o -name '*.pxd' | while read -r file; do \
-		[ -e "$(CURDIR)/$$file" ] || rm -f "$$file" "$${file%.*}".*.so; done
+
+# An sdist in dist/. The distribution packages are built from it, and so prove it complete.
+sdist: $(VENV)/.has-base
+	rm -rf dist/pybayes-*.tar.gz *.egg-info
+	PYBAYES_USE_CYTHON=no $(PY) setup.py --quiet sdist
+
+deb rpm: sdist
+	sh support/distro.sh $@
+
+test-deb test-rpm:
+	sh support/distro.sh $@ $(ARGS)
 
 clean:
-	rm -rf build dist *.egg-info
+	rm -rf build dist *.egg-info pybayes/_build.json
+	find pybayes -name '*.so' -delete
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
