@@ -5,7 +5,20 @@ from pybayes.sts.autoregressive import (
     AutoregressiveMovingAverageStateSpaceModel,
     AutoregressiveStateSpaceModel,
 )
+from pybayes.sts.components.autoregressive import (
+    Autoregressive,
+    AutoregressiveIntegratedMovingAverage,
+)
+from pybayes.sts.components.base import StructuralTimeSeries, Sum
+from pybayes.sts.components.regression import DynamicLinearRegression, LinearRegression
+from pybayes.sts.components.seasonal import Seasonal, SmoothSeasonal
+from pybayes.sts.components.trend import LocalLevel, LocalLinearTrend, SemiLocalLinearTrend
+from pybayes.sts.fitting.diagnostics import Backtest, LjungBox
+from pybayes.sts.fitting.marginals import Forecast, Marginals
+from pybayes.sts.fitting.parameter import Parameter
+from pybayes.sts.fitting.result import Fit
 from pybayes.sts.integrated import IntegratedStateSpaceModel
+from pybayes.sts.loading import load
 from pybayes.sts.regression import DynamicLinearRegressionStateSpaceModel
 from pybayes.sts.seasonal import ConstrainedSeasonalStateSpaceModel, SeasonalStateSpaceModel
 from pybayes.sts.smooth_seasonal import SmoothSeasonalStateSpaceModel
@@ -16,6 +29,27 @@ from pybayes.sts.trend import (
 )
 
 __all__ = [
+    # Components
+    "Autoregressive",
+    "AutoregressiveIntegratedMovingAverage",
+    "DynamicLinearRegression",
+    "LinearRegression",
+    "LocalLevel",
+    "LocalLinearTrend",
+    "Parameter",
+    "Seasonal",
+    "SemiLocalLinearTrend",
+    "SmoothSeasonal",
+    "StructuralTimeSeries",
+    "Sum",
+    # Fits and their results
+    "Backtest",
+    "Fit",
+    "Forecast",
+    "LjungBox",
+    "Marginals",
+    "load",
+    # State space models
     "AdditiveStateSpaceModel",
     "AutoregressiveStateSpaceModel",
     "AutoregressiveMovingAverageStateSpaceModel",

@@ -1,0 +1,1 @@
+"""Components with free parameters, one family a file."""

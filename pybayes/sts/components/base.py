@@ -1,0 +1,301 @@
+"""The base of all components, and their sum."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+import pybayes._arrays as arrays
+import pybayes.statespace._parts as parts
+import pybayes.statespace._start as starts
+import pybayes.sts.components._custom as custom
+import pybayes.sts.fitting.estimation as estimation
+import pybayes.sts.fitting.parameter as kinds
+from pybayes.statespace._start import Start
+from pybayes.statespace.model import LinearGaussianStateSpaceModel
+from pybayes.sts.additive import AdditiveStateSpaceModel
+from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.fitting.result import Fit
+from pybayes.wrappers._numpy import Array
+from pybayes.wrappers.system import Part, System
+
+Values = dict[str, Any]
+
+
+class StructuralTimeSeries:
+    """A model of one series, or of a part of it, whose parameters are yet to be estimated.
+
+    To write a component, pass its parameters to this constructor and override
+    `make_state_space_model`.
+
+    Parameters
+    ----------
+    parameters : sequence of Parameter
+    name : str, optional
+        Prefixes the parameters' names in a fit. The default is the name of the class.
+    """
+
+    # Whether a fit of this component alone adds observation noise.
+    _NOISY: ClassVar[bool] = True
+
+    def __init__(self, parameters: Sequence[Parameter], name: str | None = None) -> None:
+        if name is not None and (not isinstance(name, str) or not name or "/" in name):
+            raise ValueError(f"name must be a string without a slash, got {name!r}")
+        self.name = name or type(self).__name__
+        self.parameters = tuple([kinds.checked(parameter) for parameter in parameters])
+        names = [parameter.name for parameter in self.parameters]
+        if len(set(names)) < len(names):
+            raise ValueError(f"the names of the parameters must differ, got {names}")
+
+    def make_state_space_model(
+        self, num_timesteps: int, param_vals: Mapping[str, Any]
+    ) -> LinearGaussianStateSpaceModel:
+        """Return the model of the steps from 0 on, given the parameters' values by name.
+
+        Its prior is on the first observed step. A fit passes every parameter, fixed or not, as a
+        float or a vector, and does not use the model's observation noise.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define make_state_space_model")
+
+    def fit(
+        self,
+        y: Any,
+        *,
+        initial: Mapping[str, Any] | None = None,
+        restarts: int | None = None,
+        max_iterations: int = 200,
+    ) -> Fit:
+        """Estimate the free parameters by maximum likelihood, with an exact diffuse start.
+
+        A lone component is fitted as a `Sum` of one, and so gains observation noise, unless it is
+        an autoregression or an ARIMA model.
+
+        Parameters
+        ----------
+        y : array_like, (T,), or pandas.Series
+            NaN where missing. Labels that a pandas index skips are missing too.
+        initial : mapping, optional
+            Values for the first search to start from, named as in `Fit.params`.
+        restarts : int, optional
+            How many further searches to run from other starting points. The default depends on
+            how prone the model is to local maxima.
+        max_iterations : int
+            The most steps in one search.
+        """
+        return estimation.fit(self._as_sum(), y, initial, restarts, max_iterations)
+
+    def __add__(self, other: StructuralTimeSeries) -> Sum:
+        if not isinstance(other, StructuralTimeSeries):
+            return NotImplemented
+        return Sum([self, other])
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}>"
+
+    def _as_sum(self) -> Sum:
+        return Sum([self], observation_noise_scale=None if self._NOISY else 0.0)
+
+    def _complete(self, given: Mapping[str, Any]) -> Values:
+        """Check values by name, and add the fixed ones that are left out."""
+        if not isinstance(given, Mapping):
+            raise TypeError(f"param_vals must map names to values, got {given!r}")
+        if unknown := set(given) - {parameter.name for parameter in self.parameters}:
+            raise ValueError(f"{self.name} has no parameter {min(unknown, key=str)!r}")
+        values = {}
+        for parameter in self.parameters:
+            value = given.get(parameter.name, () if parameter.shape == (0,) else parameter.value)
+            if value is None:
+                raise ValueError(f"param_vals needs a value for {parameter.name}")
+            values[parameter.name] = kinds.as_value(value, parameter)
+        return values
+
+    def _explicit_parameters(self) -> Sequence[Parameter]:
+        """The parameters but for those that the filter estimates as states."""
+        return self.parameters
+
+    def _build(self, values: Values, first: int, count: int) -> tuple[System, Start]:
+        """The batched system for some steps and the start at step 0; values may have one axis."""
+        return custom.build(self, values, first, count)
+
+    def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
+        """Starting values for a series whose steps are about `unit` in size."""
+        return {p.name: custom.guess(p, len(y), unit) for p in self.parameters}
+
+    def _is_native(self) -> bool:
+        """Tell whether the matrices are known to be those of a built-in family."""
+        return False
+
+    def _has_level(self) -> bool:
+        """Tell whether a diffuse state is known to take up any offset of the data."""
+        return False
+
+    def _regressors(self) -> Any:
+        """The design matrix, if there is one."""
+        return None
+
+    def _with(self, **attributes: Any) -> Any:
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+
+def _offset(value: Any) -> Part | None:
+    return parts.scaled(value, np.ones(1)) if np.any(value) else None
+
+
+class Sum(StructuralTimeSeries):
+    """Independent components added together, plus an offset and observation noise.
+
+    ``a + b`` builds one too. Its `parameters` are its own two, and the components' under names
+    such as "LocalLevel/level_scale".
+
+    Parameters
+    ----------
+    components : sequence of StructuralTimeSeries
+        A `Sum` among them gives its own components. Default names that recur are numbered.
+    constant_offset : float, optional
+        If left out, it is estimated, unless a component has a level that would take it up.
+    observation_noise_scale : float, optional
+        Fixes the standard deviation of the noise; 0 for none.
+    name : str, optional
+    """
+
+    def __init__(
+        self,
+        components: Sequence[StructuralTimeSeries],
+        constant_offset: float | None = None,
+        observation_noise_scale: float | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(components, (list, tuple)):
+            raise TypeError(f"components must be a list of components, got {components!r}")
+        own = {
+            "observation_noise_scale": observation_noise_scale,
+            "constant_offset": constant_offset,
+        }
+        self.components = _named_apart(list(_flattened(components, own)))
+        parameters = [
+            Parameter("observation_noise_scale", value=own["observation_noise_scale"]),
+            Parameter("constant_offset", "real", value=own["constant_offset"]),
+        ]
+        for component in self.components:
+            parameters += _prefixed(component, component.parameters)
+        super().__init__(parameters, name)
+
+    def make_state_space_model(
+        self, num_timesteps: int, param_vals: Mapping[str, Any]
+    ) -> LinearGaussianStateSpaceModel:
+        """Return the `AdditiveStateSpaceModel` for values named as in `Fit.params`.
+
+        Fixed parameters and the offset may be left out. So may regression weights, which are
+        then diffuse states.
+        """
+        if not isinstance(param_vals, Mapping):
+            raise TypeError(f"param_vals must map names to values, got {param_vals!r}")
+        if unknown := set(param_vals) - {parameter.name for parameter in self.parameters}:
+            raise ValueError(f"{self.name} has no parameter {min(unknown, key=str)!r}")
+        steps = arrays.as_count(num_timesteps, 1, "num_timesteps")
+        values = {p.name: p.value for p in self.parameters if p.value is not None} | {**param_vals}
+        if "observation_noise_scale" not in values:
+            raise ValueError("param_vals needs a value for observation_noise_scale")
+        models = []
+        for component in self.components:
+            own = _own(component, values)
+            own = own if component._is_native() else component._complete(own)
+            models.append(component.make_state_space_model(steps, own))
+        offset, noise = values.get("constant_offset", 0.0), values["observation_noise_scale"]
+        return AdditiveStateSpaceModel(models, offset, noise, name=self.name)
+
+    def __repr__(self) -> str:
+        own = [f", {p.name}={p.value!r}" for p in self.parameters[:2] if p.value is not None]
+        return f"Sum({list(self.components)!r}{''.join(own)})"
+
+    def _as_sum(self) -> Sum:
+        if type(self).make_state_space_model is not Sum.make_state_space_model:
+            raise TypeError(
+                "a component of your own must derive from StructuralTimeSeries, not Sum"
+            )
+        return self
+
+    def _explicit_parameters(self) -> Sequence[Parameter]:
+        parameters = list(self.parameters[:2])
+        for component in self.components:
+            parameters += _prefixed(component, component._explicit_parameters())
+        return parameters
+
+    def _build_each(self, values: Values, first: int, count: int) -> list[tuple[System, Start]]:
+        return [part._build(_own(part, values), first, count) for part in self.components]
+
+    def _build(self, values: Values, first: int, count: int) -> tuple[System, Start]:
+        systems, beginnings = zip(*self._build_each(values, first, count), strict=True)
+        system = parts.superpose(systems) if len(systems) > 1 else systems[0]
+        system = system._replace(
+            R=parts.diagonal(values["observation_noise_scale"] ** 2),
+            d=parts.add([system.d, _offset(values["constant_offset"])], 1),
+        )
+        return system, starts.join(beginnings)
+
+    def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
+        guesses = {
+            "observation_noise_scale": Guess(0.5 * unit, unit),
+            "constant_offset": Guess(np.nanmean(y), float(np.nanstd(y)) or unit),
+        }
+        for component in self.components:
+            for name, guess in component._guesses(y, unit).items():
+                guesses[f"{component.name}/{name}"] = guess
+        return guesses
+
+    def _has_level(self) -> bool:
+        return any([part._is_native() and part._has_level() for part in self.components])
+
+    def _scales_freely(self) -> bool:
+        """Tell whether a factor on the free scales is a factor on every standard deviation."""
+        fixed = [p.value for p in self.parameters if p.kind == "scale" and p.value is not None]
+        return all([part._is_native() for part in self.components]) and not np.any(fixed)
+
+    def _without_offset(self) -> Sum:
+        noise, offset, *rest = self.parameters
+        return self._with(parameters=(noise, offset._replace(value=0.0), *rest))
+
+
+def _prefixed(component: StructuralTimeSeries, parameters: Sequence[Parameter]) -> list[Parameter]:
+    return [p._replace(name=f"{component.name}/{p.name}") for p in parameters]
+
+
+def _own(component: StructuralTimeSeries, values: Values) -> Values:
+    prefix = component.name + "/"
+    return {name[len(prefix) :]: value for name, value in values.items() if name.startswith(prefix)}
+
+
+def _flattened(components: Sequence[Any], own: Values) -> Iterator[StructuralTimeSeries]:
+    """The components, with each sum's in its place. What a sum fixes goes into `own`."""
+    for i, component in enumerate(components):
+        if not isinstance(component, StructuralTimeSeries):
+            raise TypeError(f"components[{i}] must be a StructuralTimeSeries, got {component!r}")
+        if not isinstance(component, Sum):
+            yield component
+            continue
+        yield from component._as_sum().components
+        for parameter in component.parameters[:2]:
+            if own[parameter.name] is None:
+                own[parameter.name] = parameter.value
+            elif parameter.value is not None:
+                raise ValueError(f"{parameter.name} is fixed by more than one Sum")
+
+
+def _named_apart(components: list[StructuralTimeSeries]) -> tuple[StructuralTimeSeries, ...]:
+    if not components:
+        raise ValueError("components must hold at least one component")
+    named: dict[str, StructuralTimeSeries] = {}
+    for component in components:
+        name, default, number = component.name, type(component).__name__, 1
+        if name in named and name.rstrip("0123456789") not in (default, default + "_"):
+            raise ValueError(f"two components are named {name!r}")
+        while name in named:
+            number += 1
+            name = f"{default}_{number}"
+        named[name] = component if name == component.name else component._with(name=name)
+    return tuple(named.values())

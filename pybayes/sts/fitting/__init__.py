@@ -1,0 +1,1 @@
+"""Maximum likelihood, and what a fitted model can tell. Nothing here imports a component."""

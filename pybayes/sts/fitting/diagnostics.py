@@ -1,0 +1,110 @@
+"""How good a fit is: tests of its residuals, and forecasts of data that it has not seen."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import pybayes._arrays as arrays
+import pybayes.sts.fitting.marginals as marginals
+import pybayes.sts.fitting.search as search
+import pybayes.sts.fitting.states as states
+from pybayes.sts.fitting.problem import Problem
+from pybayes.sts.fitting.timeline import Timeline
+from pybayes.wrappers._numpy import Array
+
+
+class LjungBox(NamedTuple):
+    """A test for autocorrelation. A small `p_value` says that the model has missed some."""
+
+    statistic: float
+    p_value: float
+    lags: int
+    degrees_of_freedom: int
+
+
+class Backtest(NamedTuple):
+    """Forecasts of held-out data, and their scores over all values that were observed."""
+
+    mae: float
+    rmse: float
+    smape: float
+    """The mean of 200 abs(error) / (abs(actual) + abs(mean)), in percent."""
+    coverage: float
+    """The share of the values inside their intervals."""
+    log_score: float
+    """The mean log density of a value: the higher the better."""
+    origins: Any
+    """(num_origins,): the first step of each forecast, or its pandas label."""
+    actual: Array
+    """(num_origins, horizon), NaN where missing."""
+    mean: Array
+    """(num_origins, horizon)."""
+    stddev: Array
+    """(num_origins, horizon)."""
+
+    def __repr__(self) -> str:
+        scores = ", ".join([f"{name}={getattr(self, name):.4g}" for name in self._fields[:5]])
+        return f"<Backtest of {len(self.mean)} origins: {scores}>"
+
+
+def ljung_box(residuals: Array, lags: Any, estimated: int) -> LjungBox:
+    """Ljung and Box's statistic, with each lag weighted by the pairs that gaps leave it."""
+    from scipy.special import chdtrc
+
+    seen = residuals == residuals
+    count = int(seen.sum())
+    if lags is None:
+        lags = max(min(10, count // 5), estimated + 3)
+    lags = arrays.as_count(lags, estimated + 1, "lags")
+    if lags >= count:
+        raise ValueError(f"lags must be fewer than the {count} residuals, got {lags}")
+    centred = np.where(seen, residuals - residuals[seen].mean(), 0)
+    products = np.array([centred[k:] @ centred[:-k] for k in range(1, lags + 1)])
+    pairs = np.array([np.count_nonzero(seen[k:] & seen[:-k]) for k in range(1, lags + 1)])
+    correlations = products / (centred @ centred or 1.0)
+    statistic = float(count * (count + 2) * (correlations**2 / np.maximum(pairs, 1)).sum())
+    freedom = max(int(np.count_nonzero(pairs)) - estimated, 1)
+    return LjungBox(statistic, float(chdtrc(freedom, statistic)), lags, freedom)
+
+
+def backtest(
+    problem: Problem,
+    vector: Array | None,
+    timeline: Timeline | None,
+    origins: range,
+    horizon: int,
+    level: float,
+) -> Backtest:
+    """Forecast from each origin with `vector`, or else with a fit to the data before it."""
+    half = marginals.half_width(level)
+    actual = np.array([problem.y[origin : origin + horizon] for origin in origins])
+    seen = actual == actual
+    if not seen.any() or np.isnan(problem.y[: origins[0]]).all():
+        raise ValueError(f"y needs observations both before and after step {origins[0]}")
+    mean, variance = np.empty((2, *actual.shape))
+    for i, origin in enumerate(origins):
+        past = Problem(problem.model, problem.y[:origin])
+        used = search.maximise(past, {}, None, 200).vector if vector is None else vector
+        future = past.build(used[None], origin, horizon)[0]
+        moments = states.ahead(states.finish(past, used), future, horizon)
+        mean[i], variance[i] = moments[0][:, 0], moments[1][:, 0]
+
+    stddev = np.sqrt(variance)
+    errors, spread = np.abs(actual - mean)[seen], stddev[seen]
+    sizes = (np.abs(actual) + np.abs(mean))[seen]
+    with np.errstate(all="ignore"):
+        densities = -0.5 * ((errors / spread) ** 2 + np.log(2 * np.pi)) - np.log(spread)
+    steps = np.array(origins)
+    return Backtest(
+        float(errors.mean()),
+        float(np.sqrt((errors**2).mean())),
+        float((200 * errors / np.where(sizes, sizes, 1)).mean()),
+        float((errors <= half * spread).mean()),
+        float(densities.mean()),
+        steps if timeline is None else timeline.labels(0, len(problem.y))[steps],
+        actual,
+        mean,
+        stddev,
+    )
