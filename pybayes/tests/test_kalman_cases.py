@@ -107,6 +107,13 @@ def test_smoother_with_a_wide_prior_and_a_leading_gap(variance):
     assert_allclose(out.covs[:, 0, 0], [8 / 3, 5 / 3, 2 / 3, 2 / 3], rtol=1e-9)
 
 
+def test_smoother_across_a_gap_before_two_precise_sensors():
+    kalman = build([[1.4]], [[1], [1]], [[2e-6]], 2e-7 * np.eye(2), [0], [[100]])
+    out = kalman.smooth([[NAN, NAN], [1, 1]])
+    precision = 1 / (196 + 2e-6) + 1.4**2 / (2e-6 + 1e-7)
+    assert_allclose(out.covs[0], 1 / precision, rtol=1e-9)
+
+
 @pytest.mark.parametrize(("variance", "steps"), [(1e8, 10), (1e4, 3000)])
 def test_smoother_of_a_line_with_a_wide_prior_is_least_squares(variance, steps):
     ys = np.random.default_rng(0).normal(size=steps) + np.arange(steps)

@@ -167,9 +167,10 @@ def _smooth(
             doubted: Any = (error > _DOUBT * variances(V)).any(1)
             if doubted.any():
                 m2, V2 = _rts_step(system, means, covs, t, series, predict_first)
-                # The filter itself was only as exact as the worst share of a variance in error.
+                # Where P magnifies rounding in N, it has magnified that in the gains before.
                 width = variances(P)
-                share = _EPS + np.where(width > 0, error / width, 0).max(1, keepdims=True)
+                growth = 1 + np.where(width > 0, error / (_EPS * width), 0).max(1, keepdims=True)
+                share = _EPS * growth * growth
                 allowed = 64 * share * width
                 agree = doubted & (np.abs(variances(V2 - V)) <= allowed).all(1)
                 V = np.where(agree[:, None, None], V2, V)
@@ -183,6 +184,7 @@ def _smooth(
             v = np.where(precision == 0, 0, v)
             surprise = np.maximum(surprise, v * v * precision)
             r = r + (v * precision - r @ k.swapaxes(1, 2)) * c
+            largest_N = np.maximum(largest_N, variances(N))
             w = k @ N
             z = w - 0.5 * (w @ k.swapaxes(1, 2) + precision) * c
             N = N - c.swapaxes(1, 2) * z - z.swapaxes(1, 2) * c

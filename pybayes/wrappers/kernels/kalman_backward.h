@@ -21,12 +21,12 @@ PB_NOINLINE void accept_if_close(Work *w, const pb_job *job, idx group, idx t, c
     const Size s = wide_size(w);
     const double *P = w->matrices[4]; /* the filtered covariance, as rts_step left it */
     double *cov = job->covs + (group * job->steps + t) * s.n * s.n;
-    /* The filter itself was only as exact as the worst share of a variance in error. */
-    double share = 0;
+    /* Where P magnifies rounding in N, it has magnified that in the gains before. */
+    double growth = 0;
     for (idx a = 0; a < s.n; a++)
         if (P[a * s.stride + a] > 0)
-            share = larger(error[a] / P[a * s.stride + a], share);
-    share += DBL_EPSILON;
+            growth = larger(error[a] / (DBL_EPSILON * P[a * s.stride + a]), growth);
+    const double share = DBL_EPSILON * (1 + growth) * (1 + growth);
     for (idx a = 0; a < s.n; a++)
         if (!(fabs(V[a * s.stride + a] - cov[a * s.n + a]) <= 64 * share * P[a * s.stride + a]))
             return;
@@ -44,13 +44,18 @@ PB_NOINLINE void accept_if_close(Work *w, const pb_job *job, idx group, idx t, c
     }
 }
 
-/* Estimate the rounding error in each variance of V = P - P N P, and tell whether any is in doubt.
- * N has errors in proportion to the largest that it has been, however small it is now. */
-PB_INLINE bool in_doubt(Size s, const double *P, const double *N, const double *V, double *largest_N,
+/* N has rounding errors in proportion to the largest that it has been, however small it is now. */
+PB_INLINE void note_largest(Size s, double *largest_N, const double *N)
+{
+    for (idx a = 0; a < s.n; a++)
+        largest_N[a] = larger(N[a * s.stride + a], largest_N[a]);
+}
+
+/* Estimate the rounding error in each variance of V = P - P N P; tell whether any is in doubt. */
+PB_INLINE bool in_doubt(Size s, const double *P, const double *V, const double *largest_N,
                         double *error, double *scaled)
 {
     bool doubt = false;
-    for (idx a = 0; a < s.n; a++) largest_N[a] = larger(N[a * s.stride + a], largest_N[a]);
     for (idx a = 0; a < s.n; a++) {
         multiply(s, scaled, P + a * s.stride, largest_N);
         error[a] = DBL_EPSILON * dot(s, scaled, P + a * s.stride);
@@ -101,12 +106,16 @@ PB_INLINE bool backward(Size s, idx columns, bool lone, Work *w, const pb_job *j
                 load_observation(s, w, job, group, t + 1);
             decorrelate(s, w, y, seen);
             for (idx i = s.j - 1; i >= 0; i--)
-                if (s.j == 1 || w->seen[i])
+                if (s.j == 1 || w->seen[i]) {
                     absorb(s, w, x, job, columns, t + 1, i);
+                    if (i > 0)
+                        note_largest(s, largest_N, N);
+                }
         }
         if (job->A.step_stride)
             load_A(s, w, part_at(&job->A, group, t + lead));
         sandwich(s, N, NULL, &w->At, &w->A, x.F, w->band);
+        note_largest(s, largest_N, N);
 
         double *cov = job->covs + (group * steps + t) * s.n * s.n;
         copy_rows(s, P, s.stride, cov, s.n);
@@ -114,7 +123,7 @@ PB_INLINE bool backward(Size s, idx columns, bool lone, Work *w, const pb_job *j
         product(s, V, P, -1, plain(s, P), x.F, s.n, s.n, LOWER);
         mirror(s, V);
         const double *second = NULL;
-        if (PB_UNLIKELY(in_doubt(s, P, N, V, largest_N, error, x.u)))
+        if (PB_UNLIKELY(in_doubt(s, P, V, largest_N, error, x.u)))
             second = rts_step(w, job, group, t);
 
         store_covariance(s, cov, V);
