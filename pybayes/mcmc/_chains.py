@@ -1,0 +1,131 @@
+"""Running several Markov chains, a stretch at a time.
+
+A chain carries its own random stream, and travels to a worker and back for each stretch. So any
+executor can report progress, a lost worker costs one stretch, and the draws do not depend on where
+they were made.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+import pybayes._arrays as arrays
+import pybayes.pdfs._foreign as foreign
+from pybayes._jobs import Progress, Workers
+from pybayes.wrappers._numpy import Array
+
+_BLOCK = 20  # iterations between looks at the clock
+_STRETCH_SECONDS = 0.3
+
+
+class Sampler(Protocol):
+    """What all chains share. It is never changed; their own states must pickle."""
+
+    uses_global_stream: bool
+    """Whether it may draw from ``np.random``, which is then seeded from the chain's stream."""
+
+    def start(self, chain: int, warmup: int, rng: Generator) -> Any:
+        """Return the first state of a chain."""
+
+    def step(self, state: Any, rng: Generator) -> bool:
+        """Move a state on, and tell whether the proposal was accepted."""
+
+    def record(self, state: Any) -> Array:
+        """Return the numbers to keep of a state."""
+
+
+class Plan(NamedTuple):
+    """How many chains there are, and how long."""
+
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+
+    @property
+    def iterations(self) -> int:
+        return self.warmup + self.draws * self.thin
+
+
+def as_plan(chains: Any, warmup: Any, draws: Any, thin: Any) -> Plan:
+    """Check the arguments that every sampler has."""
+    return Plan(
+        arrays.as_count(chains, 1, "chains"),
+        arrays.as_count(warmup, 0, "warmup"),
+        arrays.as_count(draws, 1, "draws"),
+        arrays.as_count(thin, 1, "thin"),
+    )
+
+
+class _Chain(NamedTuple):
+    number: int
+    rng: Generator
+    state: Any = None
+    done: int = 0
+    accepted: int = 0
+
+
+class _Stretch:
+    """The task: advance a chain for about so many seconds, and return it with its new draws."""
+
+    def __init__(self, sampler: Sampler, plan: Plan) -> None:
+        self.sampler, self.plan = sampler, plan
+
+    def __call__(self, item: tuple[_Chain, float]) -> tuple[_Chain, list[Array]]:
+        (number, rng, state, done, accepted), seconds = item
+        sampler, plan, rows = self.sampler, self.plan, []
+        deadline = time.perf_counter() + seconds
+        borrowing = sampler.uses_global_stream
+        while True:
+            with foreign.global_stream_from(rng) if borrowing else contextlib.nullcontext():
+                if state is None:
+                    state = sampler.start(number, plan.warmup, rng)
+                for _ in range(min(_BLOCK, plan.iterations - done)):
+                    moved = sampler.step(state, rng)
+                    done += 1
+                    if done > plan.warmup:
+                        accepted += moved
+                        if (done - plan.warmup) % plan.thin == 0:
+                            rows.append(sampler.record(state))
+            if done == plan.iterations or time.perf_counter() >= deadline:
+                return _Chain(number, rng, state, done, accepted), rows
+
+
+def run_chains(
+    sampler: Sampler, plan: Plan, rng: Generator, executor: Any, progress: Any
+) -> tuple[Array, Array]:
+    """Return the records (chain, draw, k) and each chain's rate of acceptance."""
+    seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(plan.chains)
+    chains = [_Chain(number, np.random.default_rng(seed)) for number, seed in enumerate(seeds)]
+    records: list[list[Array]] = [[] for _ in chains]
+    task, total = _Stretch(sampler, plan), plan.chains * plan.iterations
+
+    with Workers(task, executor, plan.chains) as workers, Progress(progress, total, "steps") as bar:
+        queue: list[tuple[_Chain, float]] = []
+
+        def keep(chain: _Chain, rows: list[Array]) -> None:
+            bar.add(chain.done - chains[chain.number].done)
+            chains[chain.number] = chain
+            if rows:
+                records[chain.number].append(np.array(rows))
+            if chain.done < plan.iterations:
+                queue.append((chain, _STRETCH_SECONDS))
+
+        # A first block here shows mistakes with a plain traceback, and what the job will cost.
+        queue += [(chain, _STRETCH_SECONDS) for chain in chains[1:]]
+        began = time.perf_counter()
+        keep(*task((chains[0], 0.0)))
+        if workers.worth_starting((time.perf_counter() - began) * total / (4 * _BLOCK)):
+            for _, future in workers.finished(queue):
+                keep(*future.result())
+        else:
+            while queue:
+                keep(*task(queue.pop(0)))
+
+    accepted = np.array([chain.accepted for chain in chains])
+    return np.array([np.concatenate(rows) for rows in records]), accepted / (plan.draws * plan.thin)

@@ -1,0 +1,1 @@
+# These are small NumPy calls, which need no C types.

@@ -1,0 +1,1 @@
+# The proposals are small NumPy calls, which need no C types.

@@ -1,0 +1,1 @@
+cimport pybayes._arrays as arrays
