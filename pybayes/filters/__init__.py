@@ -1,11 +1,14 @@
 """Bayesian filters."""
 
 from pybayes.filters.base import Estimates, Filter
+from pybayes.filters.extended import ExtendedKalmanFilter
 from pybayes.filters.gaussian import GaussianFilter
+from pybayes.filters.imm import IMMFilter
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.filters.marginalized import MarginalizedParticleFilter
 from pybayes.filters.particle import ParticleFilter
 from pybayes.filters.square_root import SquareRootKalmanFilter
+from pybayes.filters.unscented import UnscentedKalmanFilter
 
 __all__ = [
     "Estimates",
@@ -13,6 +16,9 @@ __all__ = [
     "GaussianFilter",
     "KalmanFilter",
     "SquareRootKalmanFilter",
+    "ExtendedKalmanFilter",
+    "UnscentedKalmanFilter",
+    "IMMFilter",
     "ParticleFilter",
     "MarginalizedParticleFilter",
 ]

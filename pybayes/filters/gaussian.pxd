@@ -2,6 +2,7 @@ cimport cython
 
 cimport pybayes._arrays as arrays
 cimport pybayes.wrappers._linalg as _linalg
+cimport pybayes.wrappers._nonlinear as _nonlinear
 cimport pybayes.wrappers._numpy as _numpy
 from pybayes.filters.base cimport Filter
 from pybayes.pdfs.gauss cimport GaussPdf
@@ -13,6 +14,7 @@ cdef class GaussianFilter(Filter):
     cdef Py_ssize_t _n, _j
     cdef Tracked _observed
     cdef double _log_likelihood
+    cdef object _state_angles, _observed_angles
 
     cdef _set_densities(self, state_pdf, Py_ssize_t j)
     cpdef predict(self, cond=*)

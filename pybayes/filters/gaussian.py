@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 
 import pybayes._arrays as arrays
 import pybayes.wrappers._linalg as _linalg
+import pybayes.wrappers._nonlinear as _nonlinear
 import pybayes.wrappers._numpy as _numpy
 from pybayes.filters.base import Estimates, Filter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._numpy import Array, Tracked
+
+NO_ANGLES: Any = np.empty(0, np.intp)
 
 IMPOSSIBLE = "{} is impossible under the model: it differs from a value predicted without variance"
 OVERFLOW = "the state overflowed{}: the model is unstable or its numbers are too large"
@@ -31,13 +34,23 @@ class GaussianFilter(Filter):
         The density that the latest step predicted for its observation.
     """
 
-    __slots__ = ("_P", "_S", "_j", "_log_likelihood", "_n", "_observed")
+    __slots__ = (
+        "_P",
+        "_S",
+        "_j",
+        "_log_likelihood",
+        "_n",
+        "_observed",
+        "_observed_angles",
+        "_state_angles",
+    )
 
     def _set_densities(self, state_pdf: GaussPdf, j: int) -> None:
         self._P = _as_state(state_pdf)
         self._n, self._j = len(self._P._mean.checked()), j
         self._S, self._observed = blank_outputs(j)
         self._log_likelihood = 0.0
+        self._state_angles = self._observed_angles = NO_ANGLES
 
     @property
     def n(self) -> int:
@@ -134,16 +147,18 @@ class GaussianFilter(Filter):
         """All that a step changes, for `_roll_back`. Holding a snapshot keeps it as it is."""
         tracked = self._P._mean, self._P._cov, self._S._mean, self._S._cov, self._observed
         values = [(x, x.array, x.snapshot) for x in tracked]
-        return self._P, self._S, self._observed, self._latest_log_likelihood(), values
+        score = self._latest_log_likelihood()
+        return self._P, self._S, self._observed, self._observed_angles, score, values
 
     def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:
-        self._P, self._S, self._observed, self._log_likelihood, values = checkpoint
-        for tracked, array, snapshot in values:
+        self._P, self._S, self._observed, self._observed_angles = checkpoint[:4]
+        self._log_likelihood = checkpoint[4]
+        for tracked, array, snapshot in checkpoint[5]:
             tracked.track(array, snapshot)
 
     def _residual(self, y: Array) -> Array:
         self._forecast()
-        return y - self._S._mean.checked()
+        return _nonlinear.wrapped_sum(y, -1, self._S._mean.checked(), self._observed_angles)
 
     def _observed_part(self, y: Array) -> tuple[Array, Array]:
         """The residual of `y` and the root of its covariance, without the missing outputs."""
@@ -154,9 +169,16 @@ class GaussianFilter(Filter):
         return v[seen], _linalg.cholesky(self._S._cov.checked()[np.ix_(seen, seen)].copy())
 
     def __getstate__(self) -> dict[str, Any]:
-        densities = {"P": self._P, "S": self._S, "observed": self._observed.snapshot}
-        score = self._latest_log_likelihood()
-        return {**super().__getstate__(), **densities, "j": self._j, "log_likelihood": score}
+        return {
+            **super().__getstate__(),
+            "P": self._P,
+            "S": self._S,
+            "j": self._j,
+            "observed": self._observed.snapshot,
+            "log_likelihood": self._latest_log_likelihood(),
+            "state_angles": self._state_angles.tolist(),
+            "observed_angles": self._observed_angles.tolist(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -164,6 +186,8 @@ class GaussianFilter(Filter):
         self._S, self._observed = state["S"], blank_outputs(len(state["observed"]))[1]
         self._observed.overwrite(state["observed"])
         self._log_likelihood = state["log_likelihood"]
+        self._state_angles = arrays.as_index(state["state_angles"], self._n, "state_angles")
+        self._observed_angles = np.array(state["observed_angles"], np.intp)
 
 
 def blank_outputs(j: int) -> tuple[GaussPdf, Tracked]:

@@ -1,0 +1,49 @@
+cimport cython
+
+cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._densities as _densities
+cimport pybayes.wrappers._nonlinear as _nonlinear
+cimport pybayes.wrappers._numpy as _numpy
+from pybayes._state cimport Parameter
+from pybayes.filters.gaussian cimport GaussianFilter
+from pybayes.pdfs.gauss cimport GaussPdf
+
+
+cdef class _Probabilities(Parameter):
+    cpdef check(self, value)
+
+
+cdef class IMMFilter(GaussianFilter):
+    cdef tuple _filters, _merged
+    cdef Parameter _transition, _probs
+    cdef object _prior_probs
+    cdef bint _customised, _pending
+
+    cdef _set_modes(self, filters, transition_probs, mode_probs)
+    @cython.locals(first=GaussianFilter)
+    cdef _start(self)
+    cpdef bint bayes(self, yt, cond=*) except -1
+    cpdef predict(self, cond=*)
+    cpdef update(self, yt, cond=*, sensor=*)
+    @cython.locals(mode=GaussianFilter, score=double)
+    cdef _advance(self, str method, tuple arguments, dict sensor)
+    cdef _take_edits(self)
+    @cython.locals(k=Py_ssize_t)
+    cdef _mix(self)
+    @cython.locals(mode=GaussianFilter, pdf=GaussPdf)
+    cdef tuple _moments(self, bint of_state)
+    cdef _summarise(self)
+    @cython.locals(first=GaussianFilter)
+    cdef _observe(self, yt, double score)
+    @cython.locals(mode=GaussianFilter)
+    cdef _forecast(self)
+    cdef double _predictive_log(self, y) except? -1
+    @cython.locals(mode=GaussianFilter)
+    cdef tuple _checkpoint(self)
+    @cython.locals(mode=GaussianFilter)
+    cdef _roll_back(self, tuple checkpoint)
+
+
+cdef _restart(GaussianFilter target, mean, cov)
+@cython.locals(mode=GaussianFilter)
+cdef _angles_of(tuple filters, bint of_state)

@@ -1,0 +1,36 @@
+cimport cython
+
+cimport pybayes._arrays as arrays
+cimport pybayes.wrappers._nonlinear as _nonlinear
+from pybayes._state cimport Covariance
+from pybayes.filters._error_state cimport ErrorState
+from pybayes.filters._function cimport ModelFunction
+from pybayes.filters.gaussian cimport GaussianFilter
+
+
+cdef class NonlinearFilter(GaussianFilter):
+    cdef ModelFunction _f, _h
+    cdef Covariance _Q, _R
+    cdef dict _errors
+    cdef object _tape, _cond
+    cdef Py_ssize_t _steps
+    cdef bint _customised, _pending
+
+    cdef _set_model(self, dict given, state_pdf, built_in)
+    cdef tuple _linearise(self, ModelFunction g, mean, cov, noise, cond)
+    cpdef bint bayes(self, yt, cond=*) except -1
+    cpdef predict(self, cond=*)
+    @cython.locals(sensor=ModelFunction)
+    cdef _update(self, yt, cond, h, R, angles, jacobian)
+    @cython.locals(error=ErrorState)
+    cdef ErrorState _error_state(self, Py_ssize_t j)
+    @cython.locals(error=ErrorState, observe=bint, score=double)
+    cdef _advance(self, bint predict, y, cond, ModelFunction sensor, R)
+    @cython.locals(error=ErrorState)
+    cdef _forecast(self)
+    cdef tuple _checkpoint(self)
+    cdef _roll_back(self, tuple checkpoint)
+
+
+cdef _as_noise(R)
+cdef _as_cond(cond)
