@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import pybayes._arrays as arrays
+import pybayes.statespace._simulation as simulation
 import pybayes.sts.fitting.states as states
 import pybayes.sts.fitting.timeline as timelines
 from pybayes.sts.fitting.problem import Problem
@@ -110,3 +111,19 @@ class Forecast(Marginals):
         outputs = states.by_component(self._problem, self._vector, self.first_step, len(self))
         moments = states.ahead(self._end, outputs, len(self))
         return components(self._problem, moments, self._timeline, self.first_step)
+
+    def sample(self, num_samples: int = 1, rng: Any = None) -> Any:
+        """Draw whole paths, (num_samples, steps); for pandas data, a DataFrame with one a column.
+
+        Paths give the distribution of a total or a maximum over the steps, which the marginals
+        cannot.
+        """
+        count = arrays.as_count(num_samples, 1, "num_samples")
+        if np.isinf(self._variances).any():
+            raise ValueError("the data do not determine this forecast, so it cannot be sampled")
+        future = self._problem.build(self._vector[None], self.first_step, len(self))[0]
+        mean, cov, shape = self._end.columns[:, :1], self._end.cov, (1, count, len(self))
+        paths = simulation.simulate(arrays.as_generator(rng), future, mean, cov, shape)[1][
+            0, ..., 0
+        ]
+        return paths if self._timeline is None else self._out(paths.T)
