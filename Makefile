@@ -23,7 +23,7 @@ extras_doc := doc plot pandas
 .PRECIOUS: $(VENV)/.has-%
 
 demo: build $(VENV)/.has-demo
-	$(COMPILED) -m pybayes.demo $(ARGS)
+	$(COMPILED) -m pybayes.demo "$(CURDIR)"
 
 test: test-compiled test-pure
 

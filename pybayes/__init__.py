@@ -1,6 +1,6 @@
 """Recursive Bayesian estimation: filters on a light framework of probability densities."""
 
-from pybayes import datasets, filters, inference, mcmc, pdfs, statespace, sts
+from pybayes import datasets, filters, inference, mcmc, pdfs, plot, statespace, sts
 from pybayes._arrays import PerStep
 from pybayes._config import COMPILED, __version__, get_include, show_config
 from pybayes.filters import *  # noqa: F403
@@ -15,6 +15,7 @@ __all__ = [
     "datasets",
     "get_include",
     "inference",
+    "plot",
     "mcmc",
     "show_config",
     "statespace",

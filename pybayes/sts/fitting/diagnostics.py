@@ -49,6 +49,14 @@ class Backtest(NamedTuple):
         return f"<Backtest of {len(self.mean)} origins: {scores}>"
 
 
+def autocorrelations(series: Array, lags: int) -> Array:
+    """The sample autocorrelations at lags 1 to `lags`; a pair with a gap adds nothing."""
+    seen = series == series
+    centred = np.where(seen, series - series[seen].mean(), 0)
+    products = np.array([centred[k:] @ centred[:-k] for k in range(1, lags + 1)])
+    return products / (centred @ centred or 1.0)
+
+
 def ljung_box(residuals: Array, lags: Any, estimated: int) -> LjungBox:
     """Ljung and Box's statistic, with each lag weighted by the pairs that gaps leave it."""
     from scipy.special import chdtrc
@@ -60,10 +68,8 @@ def ljung_box(residuals: Array, lags: Any, estimated: int) -> LjungBox:
     lags = arrays.as_count(lags, estimated + 1, "lags")
     if lags >= count:
         raise ValueError(f"lags must be fewer than the {count} residuals, got {lags}")
-    centred = np.where(seen, residuals - residuals[seen].mean(), 0)
-    products = np.array([centred[k:] @ centred[:-k] for k in range(1, lags + 1)])
     pairs = np.array([np.count_nonzero(seen[k:] & seen[:-k]) for k in range(1, lags + 1)])
-    correlations = products / (centred @ centred or 1.0)
+    correlations = autocorrelations(residuals, lags)
     statistic = float(count * (count + 2) * (correlations**2 / np.maximum(pairs, 1)).sum())
     freedom = max(int(np.count_nonzero(pairs)) - estimated, 1)
     return LjungBox(statistic, float(chdtrc(freedom, statistic)), lags, freedom)
