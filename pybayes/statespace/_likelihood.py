@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pybayes.statespace._regression as regression
+import pybayes.wrappers._diffuse as _diffuse
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers.sweeps as sweeps
 from pybayes.statespace._regression import Estimate, Evidence
@@ -39,27 +40,6 @@ class Score(NamedTuple):
     """(G, S): inf for a series that contradicts an output which has no variance."""
     count: Any
     """(G,): the observations, less the number of diffuse directions that they determine."""
-
-
-def _noise_sized_variances(system: System, acts: Array) -> Array:
-    """For each state, a variance that shows in no output more than a step's noise does: (G, n).
-
-    Adding it to a diffuse state leaves the limit as it is. But the first innovations then have
-    variances like the later ones, even if R = 0. Too large a value would cost digits, so every
-    doubt is settled towards the smaller. `acts` is the size of the transition's entries.
-    """
-    direct = np.square(system.C.values).max(1)
-    effect = np.maximum(direct, direct @ (acts * acts))
-    drifts = system.Q.values.diagonal(0, 2, 3)[:, :, :, None]
-    noise = system.R.values.diagonal(0, 2, 3).min(1)[:, :, None] + effect @ drifts.min(1)
-    # A state that acts on others may come to show as strongly as any.
-    spreads = (acts.sum(1) > acts.diagonal(0, 1, 2))[:, None]
-    effect = np.maximum(effect, spreads * direct.max(2, keepdims=True))
-    if not noise.all():
-        noise = np.where(noise, noise, effect @ drifts.max(1))
-        noise[noise == 0] = 1
-    precisions = (effect / noise).max(1)
-    return 1 / np.where(precisions, precisions, np.inf)
 
 
 class Pass:
@@ -94,26 +74,20 @@ class Pass:
         self.rank: Any = 0
         self.evidence: Evidence | None = None
         self.floor: Any = None
+        self.states = start.diffuse
         if k:
-            with np.errstate(all="ignore"):
-                self._add_free_columns(start.diffuse)
-
-    def _add_free_columns(self, states: Any) -> None:
-        acts = np.abs(self.system.A.values).max(1)
-        self.cov[:, states, states] += _noise_sized_variances(self.system, acts).take(states, 1)
-        self.columns[:, np.arange(self.series, self.series + len(states)), states] = 1
-        self.feeds = acts.any(0).take(states, 0).take(states, 1)
+            _diffuse.open_states(system, start.diffuse, self.columns, self.cov)
 
     @property
     def free(self) -> int:
         return self.columns.shape[1] - self.series
 
     def stretch(self) -> int:
-        """How many steps to take next: while there are free columns, as many again as so far."""
+        """How many steps to take next: while there are free columns, twice as many as so far."""
         left = self.steps - self.step
         held = max(self.groups * self.columns.shape[1] * self.ys.shape[3], 1)
         if self.free:
-            least = 2 * self.free + 16
+            least = 3 * self.free // 2 + 8
             return min(left, max(least, min(2 * self.step, 4 * _BLOCK // held)))
         in_place = self.mask is None and len(self.ys) == self.groups and self.ys.flags.c_contiguous
         if in_place or self.kernel is not _kalman.sweep:  # a square root is lost between sweeps
@@ -145,7 +119,11 @@ class Pass:
 
     def solve(self, evidence: Evidence) -> Estimate:
         """Estimate the free columns' coefficients; `evidence` may have axes before the groups."""
-        return regression.solve(evidence, self.step, self.floor, self.feeds)
+        estimate = regression.solve_regular(evidence, self.step, self.floor)
+        if estimate is not None:
+            return estimate
+        feeds = self.system.A.values.any((0, 1)).take(self.states, 0).take(self.states, 1)
+        return regression.solve_singular(evidence, self.step, self.floor, feeds)
 
     def account(self, trace: Trace) -> None:
         """Score a sweep, which must have kept its innovations if there are free columns."""
@@ -187,5 +165,7 @@ class Pass:
 def score(system: System, ys: Array, start: Start) -> Score:
     """The log-likelihood, in the pieces that a fit needs. Overflow gives NaN, not an error."""
     done = Pass(system, ys, start, None, None).finish(True)
-    seen = (ys[:, 0] == ys[:, 0]).sum((1, 2))
-    return Score(done.log_norm, done.squares, seen - done.rank + np.zeros(done.groups, np.intp))
+    count = np.empty(done.groups, np.intp)
+    seen = ys[:, 0] == ys[:, 0]
+    count[:] = (np.count_nonzero(seen) if len(seen) == 1 else seen.sum((1, 2))) - done.rank
+    return Score(done.log_norm, done.squares, count)

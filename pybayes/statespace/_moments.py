@@ -17,6 +17,9 @@ from pybayes.statespace._start import Start
 from pybayes.wrappers._numpy import Array
 from pybayes.wrappers.system import System, Trace
 
+# A state's response to its start under this is nothing, so the later steps need no correction.
+_FORGOTTEN = 1e-100
+
 _FIELDS = (
     "log_likelihoods",
     "means",
@@ -49,13 +52,23 @@ def smooth(state: Pass) -> Smoothed:
     trace = state.sweep(state.steps, ("innovations",), True)
     with np.errstate(all="ignore"):
         estimate = state.solve(regression.absorb(None, trace.innovations, state.series))
-        columns, covs = trace.means.transpose(2, 0, 1, 3), trace.covs.swapaxes(0, 1)
-        means, covs, unknown = regression.collapse(estimate, columns, covs)
+        head = state.steps
+        if estimate.unknown is None:
+            felt = np.flatnonzero((np.abs(trace.means[:, state.series :]) > _FORGOTTEN).any((0, 1)))
+            head = felt[-1] // trace.means.shape[3] + 1 if len(felt) else 0
+        columns, covs = trace.means[:, :, :head], trace.covs[:, :head]
+        means, covs, unknown = regression.collapse(
+            estimate, columns.transpose(2, 0, 1, 3), covs.swapaxes(0, 1)
+        )
+    trace.covs[:, :head], columns[:, : state.series] = (
+        covs.swapaxes(0, 1),
+        means.transpose(1, 2, 0, 3),
+    )
     total = (trace.log_norm - estimate.log_det)[:, None] - 0.5 * estimate.squares
     total[trace.log_likelihood == -np.inf] = -np.inf
     if unknown is not None:
         unknown = _state_responses(unknown).swapaxes(0, 1)
-    return Smoothed(means.transpose(1, 2, 0, 3), covs.swapaxes(0, 1), unknown, total)
+    return Smoothed(trace.means[:, : state.series].copy(), trace.covs, unknown, total)
 
 
 def _state_responses(unknown: Any) -> Any:

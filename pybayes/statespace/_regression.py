@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import pybayes.wrappers._diffuse as _diffuse
 from pybayes.wrappers._numpy import Array
 
 # With columns of unit length, a singular value under this much for each step taken is rounding.
@@ -56,55 +57,49 @@ class Estimate(NamedTuple):
 
 def absorb(evidence: Evidence | None, innovations: Array, series: int) -> Evidence:
     """Add the innovations (G, S + k, T, j) of some more steps."""
-    groups, columns = innovations.shape[:2]
-    k, count = columns - series, innovations.shape[2] * innovations.shape[3]
-    rows = np.zeros((groups, columns, count + k))
-    flat = innovations.reshape(groups, columns, count)
-    rows[:, :k, :count], rows[:, k:, :count] = flat[:, series:], flat[:, :series]
-    rows = rows.swapaxes(1, 2)
-    if evidence is not None:
-        rows[:, count:, :k], rows[:, count:, k:] = evidence.root, evidence.targets
-    if series <= k:
-        triangle: Any = np.linalg.qr(rows, "r")
-        root, targets, rest = triangle[:, :k, :k], triangle[:, :k, k:], triangle[:, k:, k:]
-    else:  # factoring the series' columns too would take time quadratic in their number
-        basis, root = np.linalg.qr(rows[:, :, :k])
-        targets = basis.swapaxes(1, 2) @ rows[:, :, k:]
-        rest = rows[:, :, k:] - basis @ targets
-    squares = (rest * rest).sum(1)
-    return Evidence(root, targets, squares if evidence is None else squares + evidence.squares)
+    if evidence is None:
+        groups, k = len(innovations), innovations.shape[1] - series
+        fields = [
+            np.zeros((groups, k, k)),
+            np.zeros((groups, k, series)),
+            np.zeros((groups, series)),
+        ]
+    else:
+        fields = [field.copy() for field in evidence]
+    _diffuse.absorb(innovations, fields[0], fields[1], fields[2])
+    return Evidence._make(fields)
 
 
-def solve(evidence: Evidence, steps: int, floor: Any, feeds: Any) -> Estimate:
-    """Estimate the coefficients, whatever the units of each.
+def _tolerance(steps: int) -> float:
+    return _ROUNDING * max(steps, 10)
+
+
+def solve_regular(evidence: Evidence, steps: int, floor: Any) -> Estimate | None:
+    """The quick way of `solve_singular`, for one axis of groups that are all plainly settled."""
+    root, targets, squares = evidence
+    if root.ndim != 3:
+        return None
+    solution = _diffuse.solve(root, targets, floor, _SETTLED, _tolerance(steps))
+    if solution is None:
+        return None
+    coefficients, spread, log_det = solution
+    return Estimate(coefficients, spread, None, None, squares, log_det, root.shape[2], True)
+
+
+def solve_singular(evidence: Evidence, steps: int, floor: Any, feeds: Any) -> Estimate:
+    """Estimate the coefficients, whatever their rank and the units of each.
 
     Each column is measured against its own length, unless that may be all rounding. `floor`
     (..., k) then gives the length to use. Or `feeds` (k, k) says which states each one acts on
     in the transition, so that an entry such as sin(pi) does not pass for information.
     """
     root, targets, squares = evidence
-    tolerance = _ROUNDING * max(steps, 10)
+    tolerance = _tolerance(steps)
     lengths = np.sqrt((root * root).sum(-2))
-    if floor is not None:
-        lengths = np.maximum(lengths, floor)
-    elif not lengths.min() > tolerance * lengths.max():
+    if floor is None:
         fed = (lengths[..., :, None] * feeds).max(-2)
-        lengths = np.where(lengths < tolerance * fed, fed, lengths)
-
-    pivots = np.abs(root.diagonal(0, -2, -1))
-    if (pivots > _SETTLED * lengths).all():
-        inverse: Any = np.linalg.inv(root)
-        if np.abs(inverse * lengths[..., None]).max() < 1 / _SETTLED:
-            coefficients = -(inverse @ targets).swapaxes(-1, -2)
-            spread, log_det = inverse.swapaxes(-1, -2), np.log(pivots).sum(-1)
-            return Estimate(
-                coefficients, spread, None, None, squares, log_det, len(inverse.T), True
-            )
-    return _solve_singular(evidence, lengths, tolerance)
-
-
-def _solve_singular(evidence: Evidence, lengths: Array, tolerance: float) -> Estimate:
-    root, targets, squares = evidence
+        floor = np.where(lengths < tolerance * fed, fed, 0)
+    lengths = np.maximum(lengths, floor)
     overflowed: Any = ~np.isfinite(lengths).all(-1)
     units = np.where(lengths > 0, lengths, 1)[..., None, :]
     left, values, right = np.linalg.svd(np.where(overflowed[..., None, None], 0, root / units))
@@ -124,7 +119,7 @@ def _solve_singular(evidence: Evidence, lengths: Array, tolerance: float) -> Est
         directions = np.where(np.abs(directions) > tolerance, directions, 0) / units
         basis, triangle = np.linalg.qr(directions.swapaxes(-1, -2))
         unknown = basis.swapaxes(-1, -2) * present[..., None]
-        floor = (np.abs(unknown) * lengths[..., None, :]).sum(-1)
+        floor = np.ascontiguousarray((np.abs(unknown) * lengths[..., None, :]).sum(-1))
         spread -= spread @ unknown.swapaxes(-1, -2) @ unknown
         log_det += np.log(np.where(present, np.abs(triangle.diagonal(0, -2, -1)), 1)).sum(-1)
     coefficients = -rotated.swapaxes(-1, -2) @ spread

@@ -8,6 +8,7 @@ from pybayes import sts
 from pybayes.statespace import _likelihood, _parts
 from pybayes.tests.oracle import with_gaps
 from pybayes.tests.series_oracle import Dense, assert_close, random_model, unit_model
+from pybayes.tests.twins import needs_compiled, numpy_twin, running_twin
 
 
 def assert_filter_is_exact(model, dense, ys, determined_from):
@@ -88,6 +89,12 @@ def test_diffuse_start_without_observation_noise():
     means, covs = model.posterior_marginals(ys)
     assert_close(means[:-1], np.column_stack([ys[:-1], np.diff(ys)]))
     assert_close(covs[:-1], np.zeros((49, 2, 2)))
+
+
+def test_smoother_long_after_the_start_is_forgotten():
+    model = sts.LocalLevelStateSpaceModel(150, 1, observation_noise_scale=0.1)
+    y = 1000 + np.random.default_rng(11).normal(size=150)
+    assert_close(model.posterior_marginals(y), Dense(model, [0]).states(y))
 
 
 def test_nile():
@@ -232,6 +239,33 @@ def test_score_concentrates_a_common_scale():
     assert count.tolist() == [57, 57]
     larger = model.copy(level_scale=[3, 6], slope_scale=0.3, observation_noise_scale=1.5)
     assert_close(log_norm - 0.5 * (count * np.log(9) + squares[:, 0] / 9), larger.log_prob(y))
+
+
+@needs_compiled
+@pytest.mark.parametrize("noise", [0, 1])
+def test_twins_agree(noise):
+    rng = np.random.default_rng(10)
+    general = random_model(rng, 4, 2, 5, varying=True)._system
+    general = general._replace(R=general.R._replace(values=noise * general.R.values))
+    seasons = sts.SeasonalStateSpaceModel(5, 4, [0, 2], None, noise, 2)._system
+    innovations, floor = rng.normal(size=(2, 5, 150, 2)), rng.uniform(10, 30, (2, 3))
+    results = []
+    for twin in (numpy_twin("_diffuse"), running_twin("_diffuse")):
+        columns, cov = np.zeros((2, 5, 4)), np.zeros((2, 2, 4, 4))
+        for system, widened in zip((general, seasons), cov, strict=True):
+            twin.open_states(
+                _parts.flatten(system, (2,)), np.array([0, 1, 3], np.intp), columns, widened
+            )
+        root, targets, squares = np.zeros((2, 3, 3)), np.zeros((2, 3, 2)), np.zeros((2, 2))
+        for rows in (innovations[:, :, :1], innovations[:, :, 1:]):
+            assert twin.solve(root, targets, None, 1e-3, 1e-12) is None
+            twin.absorb(rows, root, targets, squares)
+        assert twin.solve(root, targets, 1e4 * floor, 1e-3, 1e-12) is None
+        coefficients, spread, log_det = twin.solve(root, targets, floor, 1e-3, 1e-12)
+        results.append(
+            (columns, cov, squares, coefficients, spread.swapaxes(1, 2) @ spread, log_det)
+        )
+    assert_close(*results)
 
 
 @pytest.mark.parametrize("n", [1, 3, 11])
