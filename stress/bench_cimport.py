@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import os
 import shutil
 import subprocess
 import sys
@@ -24,7 +25,8 @@ def build_example() -> ModuleType:
     folder = ROOT / "build" / "cimport"
     shutil.copytree(ROOT / "doc" / "examples" / "cimport", folder, dirs_exist_ok=True)
     command = [sys.executable, "setup.py", "--quiet", "build_ext", "--inplace"]
-    subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    environment = {**os.environ, "PYTHONPATH": str(Path(pybayes.get_include()).resolve())}
+    subprocess.run(command, cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL)
     sys.path.insert(0, str(folder))
     return importlib.import_module("fast_models")
 

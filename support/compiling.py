@@ -41,6 +41,10 @@ def setting(name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def asked_for(flag: str) -> bool:
+    return flag in os.environ.get("CFLAGS", "").split()
+
+
 def find_extensions() -> list[Extension]:
     """One extension for each .pxd: from the .pyx twin if there is one, else from the .py."""
     extensions = []
@@ -109,7 +113,8 @@ class BuildExtensions(build_ext):
             if len(self.vector_paths()) > 1:
                 extension.define_macros.append(("PB_HAVE_AVX2", "1"))
             # Code that mostly calls CPython gains nothing from -O2 and compiles twice as slowly.
-            extension.extra_compile_args = self.flags("-O2" if is_hot(extension) else "-O1")
+            level = "-O2" if is_hot(extension) else "-O1"
+            extension.extra_compile_args = self.flags("-O0" if asked_for("-O0") else level)
         super().build_extensions()
 
     def compiler_version(self) -> str:
@@ -171,11 +176,11 @@ class BuildExtensions(build_ext):
     def flags(self, *flags: str) -> list[str]:
         if self.compiler.compiler_type == "msvc":
             return []
-        asked = os.environ.get("CFLAGS", "").split()
         unwanted = GCC_ONLY if self.is_clang else ()
-        # Our levels beat the -O2 of a distribution, but not a wish for a quick or debuggable build.
-        if "-O0" in asked or "-Og" in asked:
+        # Our levels beat the -O2 of a distribution, but not a wish to debug. Nor does -O0 reach
+        # the kernels: with nothing folded away, their inlined bodies are huge and slow to compile.
+        if asked_for("-Og"):
             unwanted += ("-O",)
         kept = [flag for flag in flags if not flag.startswith(unwanted)]
         # Debug information doubles the build time; it is there for those who ask in CFLAGS.
-        return kept if "-g" in asked else [*kept, "-g0"]
+        return kept if asked_for("-g") else [*kept, "-g0"]

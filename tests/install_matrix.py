@@ -1,7 +1,7 @@
 """Install in every way, into new environments, and run the demo and the shipped tests in each.
 
 This is slow, so only `make test-installs` runs it. The cases that compile from nothing each take
-another Python, and are unoptimised unless CFLAGS is set.
+another Python, and optimise only the kernels unless CFLAGS is set.
 """
 
 import functools

@@ -1,6 +1,7 @@
 # cython: language_level=3
 """A stochastic volatility model and a Kalman loop that never enter the interpreter."""
 
+cimport cython
 from libc.math cimport M_PI, exp, log
 
 from pybayes cimport ParticleFilter
@@ -24,21 +25,25 @@ cdef class Returns(CPdf):
         return np.exp(self._check_cond(cond) / 2) * np.random.standard_normal()
 
     cpdef double eval_log(self, x, cond=None) except? -1:
-        return log_density(self._check_x(x)[0], self._check_cond(cond)[0])
+        return log_density(x[0], cond[0])
 
 
 cdef class CloudReturns(Returns):
     """The same density, for all particles in one call."""
 
+    @cython.boundscheck(False)
+    @cython.wraparound(False)
     cpdef eval_log_many(self, xs, conds=None):
-        ys, states = np.broadcast_arrays(np.ravel(xs), np.ravel(conds))
+        # A filter passes a row of each for every particle; other callers may pass a single one.
+        ys, states = np.asarray(xs, float).ravel(), np.asarray(conds, float).ravel()
+        if len(ys) != len(states):
+            ys, states = np.array(np.broadcast_arrays(ys, states))
         logs = np.empty(len(ys))
-        cdef const double[::1] y = ys.astype(float), x = states.astype(float)
+        cdef const double[::1] y = ys, x = states
         cdef double[::1] out = logs
         cdef Py_ssize_t i
-        with nogil:
-            for i in range(out.shape[0]):
-                out[i] = log_density(y[i], x[i])
+        for i in range(out.shape[0]):
+            out[i] = log_density(y[i], x[i])
         return logs
 
 
