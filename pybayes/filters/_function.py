@@ -11,6 +11,7 @@ import numpy as np
 import pybayes._arrays as arrays
 import pybayes.pdfs._callback as callback
 import pybayes.wrappers._densities as _densities
+import pybayes.wrappers._nonlinear as _nonlinear
 import pybayes.wrappers._numpy as _numpy
 from pybayes.wrappers._numpy import Array
 
@@ -42,7 +43,7 @@ class ModelFunction:
         """Return the value at `x`, to be used at once and not written to."""
         if self.vectorized:
             return _densities.get_row(self.values(_densities.as_row(x), cond), 0)
-        value = self._call(self.function, x.copy(), cond)
+        value = self._call(self.function, _nonlinear.copied(x), cond)
         if _numpy.is_vector(value, self.size) and _numpy.all_finite(value):
             return value
         return arrays.as_vector(value, self.size, f"the result of {self.name}")
@@ -55,10 +56,10 @@ class ModelFunction:
 
     def slope(self, x: Array, cond: Any) -> Array:
         """Return the Jacobian at `x`, as a new array."""
-        value = self._call(self.jacobian, x.copy(), cond)
+        value = self._call(self.jacobian, _nonlinear.copied(x), cond)
         n = len(x)
-        if _densities.is_rows(value, n) and len(value) == self.size and _numpy.all_finite(value):
-            return value.copy()
+        if _densities.is_rows(value, n) and len(value) == self.size:
+            return _nonlinear.copied(value)
         name = f"the result of {self.name}_jacobian"
         value = arrays.as_floats(value, name)
         if min(n, self.size) == 1 and value.ndim < 2 and value.size == n * self.size:

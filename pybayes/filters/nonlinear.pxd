@@ -28,6 +28,7 @@ cdef class NonlinearFilter(GaussianFilter):
     cdef _advance(self, bint predict, y, cond, ModelFunction sensor, R)
     @cython.locals(error=ErrorState)
     cdef _forecast(self)
+    cdef _smoothed(self, out, tape, prior_cov)
     cdef tuple _checkpoint(self)
     cdef _roll_back(self, tuple checkpoint)
 

@@ -171,11 +171,15 @@ class NonlinearFilter(GaussianFilter):
         prior_cov, checkpoint = self._P._cov.checked(), self._checkpoint()
         self._tape = tape = Tape()
         try:
-            out = self._run_by_steps(ys, conds)
+            return self._smoothed(self._run_by_steps(ys, conds), tape, prior_cov)
+        except BaseException:
+            self._roll_back(checkpoint)
+            raise
         finally:
             self._tape = None
+
+    def _smoothed(self, out: Estimates, tape: Tape, prior_cov: Array) -> Estimates:
         if len(tape.transitions) != len(out.means):
-            self._roll_back(checkpoint)
             raise TypeError(f"to smooth, {type(self).__name__} must call predict() once a step")
         if not tape.transitions:
             return out

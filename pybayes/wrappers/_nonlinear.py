@@ -24,8 +24,15 @@ _LONGEST, _SHORTEST = 1e-2, 1e-10
 
 def _wrap(x: Array, angles: Any) -> Array:
     if len(angles):
-        x[..., angles] -= math.tau * np.floor((x[..., angles] + math.pi) / math.tau)
+        turns = np.floor((x.take(angles, -1) + math.pi) / math.tau)
+        if np.count_nonzero(turns):
+            x[..., angles] -= math.tau * turns
     return x
+
+
+def copied(x: Array) -> Array:
+    """Return a copy of a contiguous vector or matrix."""
+    return x.copy()
 
 
 def wrapped(x: Array, angles: Any) -> Array:
@@ -62,7 +69,7 @@ def difference_steps(mean: Array, cov: Array) -> Array:
 
 def narrowed_spread(root: Array, spread: float, angles: Any) -> float:
     """Return `spread`, or less if points would lie over a quarter turn from the mean."""
-    reach = float(np.abs(root[:, angles]).max(initial=0))
+    reach = float(np.abs(root[:, angles]).max()) if len(angles) else 0
     return spread if spread * reach <= math.pi / 2 else math.pi / 2 / reach
 
 

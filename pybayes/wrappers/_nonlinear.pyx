@@ -6,7 +6,9 @@ from libc.math cimport INFINITY, M_PI, cbrt, exp, fabs, floor, log, sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport daxpy
 
-from pybayes.wrappers._numpy cimport extent, indices, new_matrix, new_vector, readable, writable
+from pybayes.wrappers._numpy cimport (
+    extent, indices, is_vector, new_matrix, new_vector, readable, writable,
+)
 
 cdef double ROUNDING = 4 * DBL_EPSILON, LONGEST = 1e-2, SHORTEST = 1e-10
 
@@ -50,13 +52,24 @@ cdef inline double* cleared(object array, Py_ssize_t size) except NULL:
     return <double*>memset(writable(array, size), 0, size * sizeof(double))
 
 
+cpdef object copied(object x):
+    cdef Py_ssize_t size = extent(x, -1), rows = 1
+    if is_vector(x, size):
+        result = new_vector(size)
+    else:
+        rows = extent(x, 0)
+        result = new_matrix(rows, size)
+    memcpy(writable(result, -1), readable(x, rows * size), rows * size * sizeof(double))
+    return result
+
+
 cpdef object wrapped(object x, object angles):
     return wrapped_sum(x, 0, x, angles)
 
 
 cpdef object wrapped_sum(object x, double sign, object y, object angles):
     cdef Py_ssize_t row, i, size = extent(x, -1)
-    cdef bint many = x.ndim > 1
+    cdef bint many = not is_vector(x, size)
     cdef Py_ssize_t rows = extent(x, 0) if many else 1
     cdef const double* first = readable(x, rows * size)
     cdef const double* second = readable(y, rows * size)

@@ -77,7 +77,7 @@ PB_INLINE void reflect(Size s, Stack stack, idx skipped, idx k, idx depth, Stack
  * is its pivot, which keeps a row's rounding error in proportion to that row (Powell and Reid). */
 PB_INLINE void triangulate(Size s, Stack stack, bool triangle_below, Stack carried, Stack v, double *z)
 {
-    UNROLL for (idx k = 0; k < s.n; k++) {
+    for (idx k = 0; k < s.n; k++) {
         const idx depth = triangle_below ? k + 1 : s.n;
         idx pivot = k;
         double squares = 0, largest = 0;
