@@ -13,6 +13,7 @@ import pybayes.statespace._parts as parts
 import pybayes.statespace._start as starts
 import pybayes.sts._structural as structural
 from pybayes.statespace._arguments import Selection, Steps
+from pybayes.statespace._parts import Batch
 from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.wrappers._numpy import Array
@@ -108,6 +109,13 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
                 d=parts.add([system.d, Part(offset[..., None] * np.ones(j))], 1)
             )
         return system
+
+    def _batch_shapes(self, system: System) -> dict[str, Batch]:
+        # A component keeps its batch axes even if they came from a noise or prior that is replaced.
+        shapes = {
+            f"component_ssms[{i}]": one.batch_shape for i, one in enumerate(self.component_ssms)
+        }
+        return {**shapes, **super()._batch_shapes(system)}
 
     def _varies(self) -> bool:
         moving_offset = self.constant_offset.shape[-1:] not in ((), (1,))

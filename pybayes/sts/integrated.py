@@ -10,6 +10,7 @@ import pybayes.statespace._parts as parts
 import pybayes.statespace._start as starts
 import pybayes.sts._structural as structural
 from pybayes.statespace._arguments import Selection, Steps
+from pybayes.statespace._parts import Batch
 from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.wrappers._numpy import Array
@@ -83,6 +84,9 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
 
     def _matrices(self, steps: Steps) -> System:
         return integrated_system(self.original_ssm._window(steps.first, steps.count))
+
+    def _batch_shapes(self, system: System) -> dict[str, Batch]:
+        return {"original_ssm": self.original_ssm.batch_shape, **super()._batch_shapes(system)}
 
     def _varies(self) -> bool:
         return self.original_ssm._varies()

@@ -158,6 +158,17 @@ def test_additive_forecast_and_own_prior():
     assert_close(model(8).forecast(y, 6), [field[8:] for field in Dense(model(14)).observations(y)])
 
 
+def test_replaced_arguments_keep_their_batch_axes():
+    one = sts.LocalLevelStateSpaceModel(3, 1, ([[0], [1]], [[1]]), [[1], [2], [3]])
+    for model in (
+        sts.AdditiveStateSpaceModel([one], 0, 1, wide(1)),
+        sts.IntegratedStateSpaceModel(one, initial_state_prior=wide(2)),
+    ):
+        assert model.batch_shape == model.entropy().shape == model.mean().shape[:2] == (3, 2)
+        assert model.sample(seed=0).shape == (3, 2, 3, 1)
+        assert_close(model[2, 1].log_prob([1, 2, 3]), model.log_prob([1, 2, 3])[2, 1])
+
+
 def test_parameters_and_copies():
     model = sts.LocalLinearTrendStateSpaceModel(4, 1, [2, 3], name="trend", mask=[0, 1, 0, 0])
     assert (model.name, model.level_scale, model.initial_state_prior) == ("trend", 1, "diffuse")
