@@ -47,6 +47,10 @@ class Engine(Filter):
         if pdf._count() != count:
             raise ValueError(f"init_pdf must have n = {count} particles, got {pdf._count()}")
         self._pdf = pdf
+        # glibc hands freed memory back to the system, to be faulted in again at the next step,
+        # once it exceeds twice the largest block (up to 32 MiB) that it has seen freed. So show
+        # it one that is half of a step's working set. The block is never touched.
+        np.empty(min(5 * count * pdf.shape(), 4_000_000))
 
     @property
     def resampling(self) -> str:

@@ -153,20 +153,32 @@ static void independent(const pb_cloud_job *task, int residual)
 
 PB_INLINE void take_width(const pb_cloud_job job, ptrdiff_t first, ptrdiff_t count, ptrdiff_t width)
 {
-    for (ptrdiff_t row = first; row < first + count; row++) {
-        size_t source = job.index[row];
-        if (PB_UNLIKELY(source >= (size_t)job.source_rows)) {
-            *job.stray = 1;
-            return;
-        }
-        memcpy(job.out + row * width, job.points + source * width, width * sizeof(double));
-    }
+    const ptrdiff_t *index = job.index;
+    ptrdiff_t row = first, end = first + count;
+    for (; width == 1 && row + LANES <= end; row += LANES)
+        vec_store(job.out + row, vec_of(job.points[index[row]], job.points[index[row + 1]],
+                                        job.points[index[row + 2]], job.points[index[row + 3]]));
+    for (; row < end; row++)
+        memcpy(job.out + row * width, job.points + index[row] * width, width * sizeof(double));
+}
+
+/* An index outside [0, rows) makes one of two terms negative, which a vectorised loop can see. */
+static int all_among(const ptrdiff_t *index, ptrdiff_t count, ptrdiff_t rows)
+{
+    size_t signs = 0;
+    for (ptrdiff_t i = 0; i < count; i++)
+        signs |= (size_t)index[i] | ((size_t)rows - 1 - (size_t)index[i]);
+    return (ptrdiff_t)signs >= 0;
 }
 
 /* out = points[index]. A width known to the compiler turns each copy into a move or two. */
 static int take(const void *task, ptrdiff_t first, ptrdiff_t count)
 {
     const pb_cloud_job *job = task;
+    if (!all_among(job->index + first, count, job->source_rows)) {
+        *job->stray = 1;
+        return 0;
+    }
     switch (job->width) {
     case 1: take_width(*job, first, count, 1); break;
     case 2: take_width(*job, first, count, 2); break;
@@ -182,6 +194,13 @@ static int join(const void *task, ptrdiff_t first, ptrdiff_t count)
 {
     const pb_cloud_job job = *(const pb_cloud_job *)task;
     ptrdiff_t width = job.width + job.extra_width;
+    if (job.width == 1 && job.extra_step == 1) { /* an interleaving, which compilers vectorise */
+        for (ptrdiff_t i = first; i < first + count; i++) {
+            job.out[2 * i] = job.points[i];
+            job.out[2 * i + 1] = job.extra[i];
+        }
+        return 0;
+    }
     for (ptrdiff_t row = first; row < first + count; row += TILE) {
         int height = tile_height(first + count - row);
         for (ptrdiff_t k = 0; k < width; k++) {

@@ -114,11 +114,28 @@ static double sum_of(const double *values, ptrdiff_t count)
 PB_INLINE double column_dot(const double *a, const double *b, int padded)
 {
     vec even = vec_all(0), odd = even;
-    for (int i = 0; i < padded; i += STRIDE) {
+    for (ptrdiff_t i = 0; i < padded; i += STRIDE) {
         even = vec_add_product(even, vec_load(a + i), vec_load(b + i));
         odd = vec_add_product(odd, vec_load(a + i + LANES), vec_load(b + i + LANES));
     }
     return vec_sum(vec_add(even, odd));
+}
+
+/* deviations = values - mean, and weighted = weights * deviations. Returns their dot product. */
+PB_INLINE double centre_column(const double *values, double mean, const double *weights, int padded,
+                               double *deviations, double *weighted)
+{
+    vec sums[2] = {vec_all(0), vec_all(0)};
+    for (ptrdiff_t i = 0; i < padded; i += STRIDE)
+        for (int half = 0; half < 2; half++) {
+            ptrdiff_t at = i + half * LANES;
+            vec deviation = vec_sub(vec_load(values + at), vec_all(mean));
+            vec product = vec_mul(deviation, vec_load(weights + at));
+            vec_store(deviations + at, deviation);
+            vec_store(weighted + at, product);
+            sums[half] = vec_add_product(sums[half], deviation, product);
+        }
+    return vec_sum(vec_add(sums[0], sums[1]));
 }
 
 /* A summary of points in d dimensions is their weight, their mean (d) and the lower triangle of
@@ -161,18 +178,16 @@ static int block_moments(const void *task, ptrdiff_t first, ptrdiff_t count)
         double weight = sum_of(weights, padded);
         if (weight == 0)
             continue;
-        tile_read(columns, height, job.points + row * d, d, d);
-        for (ptrdiff_t i = 0; i < d; i++)
-            mean[i] = column_dot(weights, columns + i * TILE, padded) / weight;
+        const double *values = job.points + row * d; /* whole tiles of scalars are columns already */
+        if (d > 1 || padded > height) {
+            tile_read(columns, height, values, d, d);
+            values = columns;
+        }
         for (ptrdiff_t i = 0; i < d; i++) {
-            double *column = columns + i * TILE;
-            vec centre = vec_all(mean[i]);
-            for (int at = 0; at < padded; at += LANES) {
-                vec deviation = vec_sub(vec_load(column + at), centre);
-                vec_store(column + at, deviation);
-                vec_store(weighted + at, vec_mul(deviation, vec_load(weights + at)));
-            }
-            for (ptrdiff_t k = 0; k <= i; k++)
+            mean[i] = column_dot(weights, values + i * TILE, padded) / weight;
+            scatter[i * d + i] += centre_column(values + i * TILE, mean[i], weights, padded,
+                                                columns + i * TILE, weighted);
+            for (ptrdiff_t k = 0; k < i; k++)
                 scatter[i * d + k] += column_dot(weighted, columns + k * TILE, padded);
         }
         absorb(summary, weight, mean, d);
