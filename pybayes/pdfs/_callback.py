@@ -35,7 +35,17 @@ def _shaped(value: Any, lead: tuple[int, ...], shape: tuple[int, ...], name: str
 def apply(
     function: Function, conds: Array, shape: tuple[int, ...], vectorized: bool, name: str
 ) -> Array:
-    """Return the finite values (N, *shape) of `function` at `conds`; do not write to them.
+    """Return `evaluate`'s values, refusing any that is not finite."""
+    values = evaluate(function, conds, shape, vectorized, name)
+    if not _densities.all_above(values, -np.inf):
+        arrays.check_finite(values, name)
+    return values
+
+
+def evaluate(
+    function: Function, conds: Array, shape: tuple[int, ...], vectorized: bool, name: str
+) -> Array:
+    """Return the values (N, *shape) of `function` at `conds`; do not write to them.
 
     The function gets a copy, so it may change its argument, and it may reuse its result's memory
     from one call to the next.
@@ -43,12 +53,11 @@ def apply(
     count = len(conds)
     elementwise = isinstance(function, np.ufunc) and function.signature is None
     if (vectorized or elementwise) and count:
-        values = _shaped(function(conds.copy()), (count,), shape, name)
+        argument = conds if elementwise else conds.copy()  # a ufunc leaves its argument alone
+        values = _shaped(function(argument), (count,), shape, name)
     else:
         values = np.empty((count, *shape))
         for i in range(count):
             value = _shaped(function(_densities.get_row(conds, i)), (), shape, name)
             _densities.set_row(values, i, value)
-    if not _densities.all_above(values, -np.inf):
-        arrays.check_finite(values, name)
     return values

@@ -208,8 +208,9 @@ class GaussCPdf(GaussFamilyCPdf):
     def _moments(self, conds: Array) -> tuple[Array, Array]:
         n = self.shape()
         means = callback.apply(self.f, conds, (n,), self.vectorized, "the mean f(cond)")
-        covs = callback.apply(self.g, conds, (n, n), self.vectorized, "the covariance g(cond)")
+        covs = callback.evaluate(self.g, conds, (n, n), self.vectorized, "the covariance g(cond)")
         if n > 1 or not _densities.all_above(covs, 0):
+            arrays.check_finite(covs, "the covariance g(cond)")
             arrays.check_covariance(covs, "the covariance g(cond)")
         return means, covs
 

@@ -105,19 +105,20 @@ static int map_log(const void *job, ptrdiff_t first, ptrdiff_t count)
 static int scalar_gauss_log(const void *task, ptrdiff_t first, ptrdiff_t count)
 {
     const pb_family_job job = *(const pb_family_job *)task;
-    double xs[TILE], means[TILE], variances[TILE];
+    double xs[TILE], means[TILE], variances[TILE], logs[TILE];
     for (ptrdiff_t row = first; row < first + count; row += TILE) {
         int height = tile_height(first + count - row);
         ptrdiff_t step = job.parameter_step;
         column_read(xs, height, job.xs + row * job.x_step, job.x_step);
         column_read(means, height, job.locations + row * step, step);
         column_read(variances, height, job.spreads + row * step, step);
+        for (ptrdiff_t i = 0; i < height; i += LANES) /* a loop of its own, so that turns overlap */
+            vec_store(logs + i, vec_log_normal(vec_load(variances + i), vec_all(0)));
         for (ptrdiff_t i = 0; i < height; i += LANES) {
             vec residual = vec_sub(vec_load(xs + i), vec_load(means + i));
-            vec variance = vec_load(variances + i);
-            vec sum = vec_add_product(vec_all(PB_LOG_2PI), residual, vec_div(residual, variance));
-            sum = vec_add(sum, vec_log_normal(variance, vec_all(0)));
-            vec_store(xs + i, vec_mul(sum, vec_all(-0.5)));
+            vec scaled = vec_div(residual, vec_load(variances + i));
+            vec sum = vec_add_product(vec_all(PB_LOG_2PI), residual, scaled);
+            vec_store(xs + i, vec_mul(vec_add(sum, vec_load(logs + i)), vec_all(-0.5)));
         }
         column_write(xs, height, job.out + row, 1);
     }

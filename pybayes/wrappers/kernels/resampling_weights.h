@@ -31,6 +31,22 @@ static double largest(const double *values, ptrdiff_t count)
     return top;
 }
 
+/* exp x for x <= 0, and 0 where that would be subnormal. Without vec_exp's care for the ends of
+ * the range, and with the series summed in pairs, its chain of dependent operations is half as long. */
+PB_INLINE vec relative_weight(vec x)
+{
+    static const double head[] = {1, 1, 1. / 2, 1. / 6}, middle[] = {1. / 24, 1. / 120, 1. / 720, 1. / 5040};
+    static const double tail[] = {
+        1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800,
+    };
+    vec k = vec_nearest_product(x, 1.4426950408889634);
+    vec r = vec_add_product(vec_add_product(x, k, vec_all(-PB_LOG2_HEAD)), k, vec_all(-PB_LOG2_TAIL));
+    vec square = vec_mul(r, r), fourth = vec_mul(square, square);
+    vec y = vec_add_product(vec_polynomial(r, middle, 4), fourth, vec_polynomial(r, tail, 6));
+    y = vec_mul(vec_add_product(vec_polynomial(r, head, 4), fourth, y), vec_power_of_two(k));
+    return vec_select(vec_less(x, vec_all(-708)), vec_all(0), y);
+}
+
 typedef struct {
     double scale; /* the block's largest log at first, and then the factor that normalises it */
     double sum, squares;
@@ -47,13 +63,13 @@ static int exponentiate(const void *task, ptrdiff_t first, ptrdiff_t count)
     vec shift = vec_all(top > -INFINITY ? top : 0), sum = vec_all(0), squares = sum;
     ptrdiff_t i = 0;
     for (; i + LANES <= count; i += LANES) {
-        vec weight = vec_exp(vec_sub(vec_load(logs + i), shift));
+        vec weight = relative_weight(vec_sub(vec_load(logs + i), shift));
         vec_store(out + i, weight);
         sum = vec_add(sum, weight);
         squares = vec_add_product(squares, weight, weight);
     }
     if (i < count) {
-        vec weight = vec_exp(vec_sub(load_few(logs + i, count - i, -INFINITY), shift));
+        vec weight = relative_weight(vec_sub(load_few(logs + i, count - i, -INFINITY), shift));
         for (int lane = 0; i + lane < count; lane++)
             out[i + lane] = vec_lane(weight, lane);
         sum = vec_add(sum, weight);

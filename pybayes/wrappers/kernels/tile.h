@@ -68,23 +68,43 @@ PB_INLINE void column_write(const double *column, int height, double *to, ptrdif
     if (step == 1)
         for (; i + LANES <= height; i += LANES)
             vec_store(to + i, vec_load(column + i));
+    for (; i + LANES <= height; i += LANES)
+        for (int lane = 0; lane < LANES; lane++)
+            to[(i + lane) * step] = column[i + lane];
     for (; i < height; i++)
         to[i * step] = column[i];
+}
+
+/* column_combine for up to RUN vectors, which stay in registers while the columns go by. */
+enum { RUN = 8 };
+
+PB_INLINE void combine_run(double *sum, int vectors, double sign, const double *weights,
+                           ptrdiff_t step, const double *columns, ptrdiff_t count)
+{
+    vec totals[RUN];
+    for (int v = 0; v < vectors; v++)
+        totals[v] = vec_load(sum + v * LANES);
+    for (ptrdiff_t j = 0; j < count; j++) {
+        double weight = sign * weights[j * step];
+        if (weight == 0)
+            continue;
+        for (int v = 0; v < vectors; v++)
+            totals[v] = vec_add_product(totals[v], vec_all(weight),
+                                        vec_load(columns + j * TILE + v * LANES));
+    }
+    for (int v = 0; v < vectors; v++)
+        vec_store(sum + v * LANES, totals[v]);
 }
 
 /* sum += sign * weights[j * step] * (column j), for each j < count. */
 PB_INLINE void column_combine(double *sum, int height, double sign, const double *weights,
                               ptrdiff_t step, const double *columns, ptrdiff_t count)
 {
-    for (ptrdiff_t j = 0; j < count; j++) {
-        double weight = sign * weights[j * step];
-        const double *column = columns + j * TILE;
-        if (weight == 0)
-            continue;
-        for (ptrdiff_t i = 0; i < height; i += LANES)
-            vec_store(sum + i,
-                      vec_add_product(vec_load(sum + i), vec_all(weight), vec_load(column + i)));
-    }
+    ptrdiff_t i = 0;
+    for (; i + RUN * LANES <= height; i += RUN * LANES)
+        combine_run(sum + i, RUN, sign, weights, step, columns + i, count);
+    for (; i < height; i += LANES)
+        combine_run(sum + i, 1, sign, weights, step, columns + i, count);
 }
 
 /* Columns 0 .. width - 1 from rows that lie `step` numbers apart. */
