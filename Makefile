@@ -47,6 +47,7 @@ lint: $(VENV)/.has-lint
 
 bench: build $(VENV)/.has-particles
 	$(COMPILED) ../stress/bench.py $(ARGS)
+	$(if $(ARGS),,$(COMPILED) ../stress/bench_particles.py)
 	$(PURE) ../stress/bench.py $(ARGS)
 
 soak: build $(VENV)/.has-peers

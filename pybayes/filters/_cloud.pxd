@@ -5,7 +5,8 @@ cimport pybayes.wrappers._densities as _densities
 from pybayes.filters._engine cimport Engine
 from pybayes.filters._step cimport Step
 
-cdef object _BAYES, _RESAMPLE
+cdef dict _METHODS
+cdef object _RESAMPLE
 
 
 cdef class CloudFilter(Engine):
@@ -18,4 +19,4 @@ cdef class CloudFilter(Engine):
     cdef _smooth_back(self, history, out, moves, rng)
 
 
-cdef bint _overrides_bayes(filt) except -1
+cdef bint _is_customised(filt) except -1

@@ -16,7 +16,7 @@ from pybayes.filters.base import Estimates, Filter
 from pybayes.pdfs.empirical_base import CloudPdf
 from pybayes.wrappers._numpy import Array
 
-_BAYES: Any = vars(Engine)["bayes"]
+_METHODS = {name: vars(Engine)[name] for name in ("bayes", "posterior", "evidence_log")}
 _RESAMPLE: Any = CloudPdf.resample
 
 
@@ -69,7 +69,7 @@ class CloudFilter(Engine):
         count, size, width = len(series), self._pdf.shape(), self._cond_size(conds, 1)
         out = Estimates(np.empty((count, size)), np.empty((count, size, size)), np.empty(count))
         first, checkpoint = self._steps, self._checkpoint()
-        if _overrides_bayes(self):
+        if _is_customised(self):
             try:
                 self._sweep_by_bayes(series, conds, history, out)
             except BaseException:
@@ -126,5 +126,9 @@ class CloudFilter(Engine):
         raise NotImplementedError
 
 
-def _overrides_bayes(filt: Any) -> bool:
-    return type(filt).bayes is not _BAYES or "bayes" in filt.__dict__
+def _is_customised(filt: Any) -> bool:
+    """Tell whether a method that a series stands for has been overridden."""
+    for name, method in _METHODS.items():
+        if getattr(type(filt), name) is not method or name in filt.__dict__:
+            return True
+    return False

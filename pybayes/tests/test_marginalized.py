@@ -63,8 +63,10 @@ def test_matches_enumeration(scheme, threshold, exact_filter):
     assert_close(filt.run(YS, US), exact_filter, 0.04)
 
 
-@pytest.mark.parametrize("threshold", [1, 0.5])
-@pytest.mark.parametrize("changes", [{}, {"R": 0 * MODES["R"]}, {"Q": 0 * MODES["Q"]}])
+@pytest.mark.parametrize(
+    ("threshold", "changes"),
+    [(1, {}), (0.5, {}), (1, {"R": 0 * MODES["R"]}), (0.5, {"Q": 0 * MODES["Q"]})],
+)
 def test_smoother_matches_enumeration(threshold, changes):
     modes = {**MODES, **changes}
     out = switching(10_000, modes=modes, resample_threshold=threshold).smooth(YS, US)

@@ -225,6 +225,18 @@ def test_overrides_in_the_posterior_are_called(method, calls):
     np.testing.assert_allclose(out.means[:, 0], [0.5, 1.4], atol=0.12)
 
 
+def test_an_override_of_the_evidence_is_reported():
+    class Tempered(pb.ParticleFilter):
+        def evidence_log(self, yt):
+            return super().evidence_log(yt) / 2
+
+    plain, tempered = (
+        kind(20, pb.GaussPdf([0], [[1]]), walk(), walk(), rng=0).run([1, 2]).log_likelihoods
+        for kind in (pb.ParticleFilter, Tempered)
+    )
+    np.testing.assert_array_equal(tempered, plain / 2)
+
+
 def test_an_override_of_bayes_may_change_the_model():
     class Driven(pb.ParticleFilter):
         def bayes(self, yt, cond=None):

@@ -20,7 +20,7 @@ static int block_sums(const void *task, ptrdiff_t first, ptrdiff_t count)
     return 0;
 }
 
-/* Turns the blocks' sums into the weight before each, and the total. Returns 0 if they are unfit. */
+/* Turns the blocks' sums into the weight before each, and the total. Returns 0 if unfit. */
 static int lay_out(const pb_cloud_job *job)
 {
     ptrdiff_t blocks = pb_blocks(job);
@@ -60,13 +60,15 @@ static ptrdiff_t weighted_end(const double *weights, ptrdiff_t first, ptrdiff_t 
     return end;
 }
 
-PB_INLINE void spaced_block(const pb_cloud_job job, ptrdiff_t first, ptrdiff_t count, ptrdiff_t step)
+PB_INLINE void spaced_block(const pb_cloud_job job, ptrdiff_t first, ptrdiff_t count,
+                            ptrdiff_t step)
 {
     const double *before = job.partials + first / job.block;
     double total = job.partials[pb_blocks(&job)], length = (double)job.count * PLACE;
     uint64_t position = (uint64_t)(before[0] / total * length);
     uint64_t start = points_below(position, job.uniforms, step, job.count);
-    uint64_t end = points_below((uint64_t)(before[1] / total * length), job.uniforms, step, job.count);
+    uint64_t limit = (uint64_t)(before[1] / total * length);
+    uint64_t end = points_below(limit, job.uniforms, step, job.count);
     if (start >= end || end > (uint64_t)job.count)
         return;
 

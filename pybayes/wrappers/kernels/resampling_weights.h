@@ -32,15 +32,17 @@ static double largest(const double *values, ptrdiff_t count)
 }
 
 /* exp x for x <= 0, and 0 where that would be subnormal. Without vec_exp's care for the ends of
- * the range, and with the series summed in pairs, its chain of dependent operations is half as long. */
+ * the range, and with the series summed in parts, fewer operations wait for one another. */
 PB_INLINE vec relative_weight(vec x)
 {
-    static const double head[] = {1, 1, 1. / 2, 1. / 6}, middle[] = {1. / 24, 1. / 120, 1. / 720, 1. / 5040};
+    static const double head[] = {1, 1, 1. / 2, 1. / 6};
+    static const double middle[] = {1. / 24, 1. / 120, 1. / 720, 1. / 5040};
     static const double tail[] = {
         1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800,
     };
     vec k = vec_nearest_product(x, 1.4426950408889634);
-    vec r = vec_add_product(vec_add_product(x, k, vec_all(-PB_LOG2_HEAD)), k, vec_all(-PB_LOG2_TAIL));
+    vec r = vec_add_product(x, k, vec_all(-PB_LOG2_HEAD));
+    r = vec_add_product(r, k, vec_all(-PB_LOG2_TAIL));
     vec square = vec_mul(r, r), fourth = vec_mul(square, square);
     vec y = vec_add_product(vec_polynomial(r, middle, 4), fourth, vec_polynomial(r, tail, 6));
     y = vec_mul(vec_add_product(vec_polynomial(r, head, 4), fourth, y), vec_power_of_two(k));
@@ -194,7 +196,7 @@ static int block_moments(const void *task, ptrdiff_t first, ptrdiff_t count)
         double weight = sum_of(weights, padded);
         if (weight == 0)
             continue;
-        const double *values = job.points + row * d; /* whole tiles of scalars are columns already */
+        const double *values = job.points + row * d; /* a whole tile of scalars is a column */
         if (d > 1 || padded > height) {
             tile_read(columns, height, values, d, d);
             values = columns;
@@ -231,7 +233,7 @@ static void merge_moments(const pb_cloud_job *job, double *mean, double *cov)
     }
 }
 
-/* Adds the weighted sum of symmetric matrices (count, width, width) to a corner of cov (size, size). */
+/* Adds the weighted sum of symmetric matrices (count, n, n) to a corner of cov (size, size). */
 static void add_average(const pb_cloud_job *job, double *cov, ptrdiff_t size)
 {
     ptrdiff_t n = job->width;
