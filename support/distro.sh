@@ -6,6 +6,8 @@ set -eu
 ROOT=$PWD
 PYTHON=/usr/bin/python3
 unset PYTHONPATH
+# With the same CFLAGS, ccache can then serve one package from the other. rpm changes the locale.
+export CCACHE_SLOPPINESS="${CCACHE_SLOPPINESS:-locale}"
 
 # Make sure of some Debian packages: install them as root, and name them otherwise.
 # On other systems rpmbuild names what the spec file lacks.
