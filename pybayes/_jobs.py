@@ -161,8 +161,8 @@ class Workers:
                 with _starting_workers(self._forked):
                     return self._pool.submit(_work, item)
             return self._pool.submit(self._task, item)
-        except futures.BrokenExecutor as error:
-            if self._own:
+        except Exception as error:
+            if self._own and isinstance(error, futures.BrokenExecutor):
                 self._close(False)
                 return self._submit(item)
             failed: futures.Future[Any] = futures.Future()

@@ -94,9 +94,9 @@ class Chains:
     def summary(self) -> str:
         """Return a table of the parameters, with a warning if the chains have not mixed."""
         labels = [
-            f"{name}{list(index) or ''}"
+            f"{name}[{entry}]" if shape else name
             for name, shape in self._shapes.items()
-            for index in np.ndindex(shape)
+            for entry in self._entry_names(name) or range(shape[0] if shape else 1)
         ]
         width = max(map(len, labels), default=0)
         titles = "".join(f"{title:>11}" for title in ("mean", "stddev", "2.5%", "97.5%"))
@@ -111,6 +111,10 @@ class Chains:
         if not self.converged:
             lines.append("The chains have not mixed: do not rely on these figures.")
         return "\n".join(lines)
+
+    def _entry_names(self, name: str) -> Any:
+        """The names of a vector's entries, if they have any."""
+        return None
 
     def _size(self) -> str:
         chains, draws = self.draws.shape[:2]

@@ -12,6 +12,7 @@ from pybayes.sts.components.autoregressive import (
 from pybayes.sts.components.base import StructuralTimeSeries, Sum
 from pybayes.sts.components.regression import DynamicLinearRegression, LinearRegression
 from pybayes.sts.components.seasonal import Seasonal, SmoothSeasonal
+from pybayes.sts.components.sparse import SparseLinearRegression
 from pybayes.sts.components.trend import LocalLevel, LocalLinearTrend, SemiLocalLinearTrend
 from pybayes.sts.fitting.diagnostics import Backtest, LjungBox
 from pybayes.sts.fitting.marginals import Forecast, Marginals
@@ -19,7 +20,9 @@ from pybayes.sts.fitting.parameter import Parameter
 from pybayes.sts.fitting.result import Fit
 from pybayes.sts.integrated import IntegratedStateSpaceModel
 from pybayes.sts.loading import load
+from pybayes.sts.many import Fits, fit_many
 from pybayes.sts.regression import DynamicLinearRegressionStateSpaceModel
+from pybayes.sts.sampling.posterior import Posterior
 from pybayes.sts.seasonal import ConstrainedSeasonalStateSpaceModel, SeasonalStateSpaceModel
 from pybayes.sts.smooth_seasonal import SmoothSeasonalStateSpaceModel
 from pybayes.sts.trend import (
@@ -40,14 +43,18 @@ __all__ = [
     "Seasonal",
     "SemiLocalLinearTrend",
     "SmoothSeasonal",
+    "SparseLinearRegression",
     "StructuralTimeSeries",
     "Sum",
     # Fits and their results
     "Backtest",
     "Fit",
+    "Fits",
     "Forecast",
     "LjungBox",
     "Marginals",
+    "Posterior",
+    "fit_many",
     "load",
     # State space models
     "AdditiveStateSpaceModel",

@@ -14,11 +14,14 @@ import pybayes.statespace._start as starts
 import pybayes.sts.components._custom as custom
 import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.fitting.parameter as kinds
+import pybayes.sts.sampling.sampler as sampler
+from pybayes.mcmc._chains import as_plan
 from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.sts.additive import AdditiveStateSpaceModel
 from pybayes.sts.fitting.parameter import Guess, Parameter
 from pybayes.sts.fitting.result import Fit
+from pybayes.sts.sampling.posterior import Posterior
 from pybayes.wrappers._numpy import Array
 from pybayes.wrappers.system import Part, System
 
@@ -85,7 +88,40 @@ class StructuralTimeSeries:
         max_iterations : int
             The most steps in one search.
         """
+        self._check_fittable()
         return estimation.fit(self._as_sum(), y, initial, restarts, max_iterations)
+
+    def sample_posterior(
+        self,
+        y: Any,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        draws: int = 1000,
+        warmup: int = 500,
+        chains: int = 4,
+        thin: int = 1,
+        rng: Any = None,
+        executor: Any = None,
+        progress: Any = None,
+    ) -> Posterior:
+        """Draw the free parameters from their posterior, by MCMC on the exact likelihood.
+
+        Parameters
+        ----------
+        y : array_like, (T,), or pandas.Series
+            As for `fit`.
+        priors : mapping, optional
+            From names as in `Fit.params` to a `Pdf` each. The defaults are scaled to the data.
+        draws, warmup, chains, thin, rng, executor, progress
+            As for :func:`pybayes.mcmc.sample`.
+        """
+        plan = as_plan(chains, warmup, draws, thin)
+        return sampler.sample(self._as_sum(), y, priors, plan, rng, executor, progress)
+
+    def _check_fittable(self) -> None:
+        """Refuse maximum likelihood if it would make no sense."""
+        for component in getattr(self, "components", ()):
+            component._check_fittable()
 
     def __add__(self, other: StructuralTimeSeries) -> Sum:
         if not isinstance(other, StructuralTimeSeries):
