@@ -25,7 +25,7 @@ def make_filter(theta: np.ndarray, rng: np.random.Generator) -> pybayes.Particle
     mu, rho, sigma = theta
     start = pybayes.GaussPdf([mu], [[sigma**2 / (1 - rho**2)]])
     moves = pybayes.MLinGaussCPdf([[sigma**2]], [[rho]], [mu * (1 - rho)])
-    sensor = pybayes.GaussCPdf(1, 1, np.zeros_like, np.exp, vectorized=True)
+    sensor = pybayes.GaussCPdf(1, 1, lambda x: np.zeros(len(x)), np.exp, vectorized=True)
     # The peer's default, and its faster setting.
     return pybayes.ParticleFilter(PARTICLES, start, moves, sensor, resample_threshold=0.5, rng=rng)
 

@@ -27,21 +27,21 @@ def make_filter(theta: np.ndarray, rng: np.random.Generator) -> pb.ParticleFilte
     mean, persistence, scale = theta
     start = pb.GaussPdf([mean], [[scale**2 / (1 - persistence**2)]])
     moves = pb.MLinGaussCPdf([[scale**2]], [[persistence]], [mean * (1 - persistence)])
-    returns = pb.GaussCPdf(1, 1, np.zeros_like, np.exp, vectorized=True)
-    return pb.ParticleFilter(200, start, moves, returns, rng=rng)
+    returns = pb.GaussCPdf(1, 1, lambda x: np.zeros(len(x)), np.exp, vectorized=True)
+    return pb.ParticleFilter(100, start, moves, returns, rng=rng)
 
 
 rng = np.random.default_rng(3)
-xs, ys = simulate(200, rng)
+xs, ys = simulate(150, rng)
 prior = pb.ProdPdf([pb.GaussPdf([0], [[4]]), pb.UniPdf([0], [1]), pb.GammaPdf(2, 0.25)])
-size = 1000 if pb.COMPILED else 200  # pure Python is slower, so it settles for rough histograms
+size = 600 if pb.COMPILED else 100  # pure Python is slower, so it settles for rough histograms
 posterior = pb.mcmc.sample(
     make_filter, prior, ys, names=list(TRUTH), chains=2, warmup=size // 2, draws=2 * size, rng=rng
 )
 print(posterior.summary())
 
 # Smoothing under many draws, and not under one estimate, keeps the parameters' uncertainty.
-thetas = rng.choice(posterior.draws.reshape(-1, 3), 20)
+thetas = rng.choice(posterior.draws.reshape(-1, 3), 15)
 smoothed = [make_filter(theta, rng).smooth(ys) for theta in thetas]
 means = np.array([out.means[:, 0] for out in smoothed])
 centre = means.mean(axis=0)

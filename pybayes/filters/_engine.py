@@ -126,7 +126,8 @@ class Engine(Filter):
                 raise CollapseError(_COLLAPSED.format(y))
             due = self._threshold == 1 or effective < self._threshold * count
             if not (due and plain):
-                logs -= step.log_likelihood + (math.log(count) if step.log_priors is None else 0)
+                equal = math.log(count) if step.log_priors is None else 0
+                _numpy.subtract(logs, step.log_likelihood + equal)
 
         if plain:
             if out is not None:

@@ -14,6 +14,9 @@ from pybayes.wrappers._numpy import Array
 
 Function = Callable[[Array], Any]
 
+_UFUNC: Any = np.ufunc
+_LOWEST = -np.inf
+
 
 def checked(function: Any, name: str) -> Function:
     """Return `function`, or raise if it cannot be called."""
@@ -37,13 +40,13 @@ def apply(
 ) -> Array:
     """Return `evaluate`'s values, refusing any that is not finite."""
     values = evaluate(function, conds, shape, vectorized, name)
-    if not _densities.all_above(values, -np.inf):
+    if not _densities.all_above(values, _LOWEST):
         arrays.check_finite(values, name)
     return values
 
 
 def evaluate(
-    function: Function, conds: Array, shape: tuple[int, ...], vectorized: bool, name: str
+    function: Any, conds: Array, shape: tuple[int, ...], vectorized: bool, name: str
 ) -> Array:
     """Return the values (N, *shape) of `function` at `conds`; do not write to them.
 
@@ -51,10 +54,12 @@ def evaluate(
     from one call to the next.
     """
     count = len(conds)
-    elementwise = isinstance(function, np.ufunc) and function.signature is None
+    elementwise = type(function) is _UFUNC and function.signature is None
     if (vectorized or elementwise) and count:
-        argument = conds if elementwise else conds.copy()  # a ufunc leaves its argument alone
-        values = _shaped(function(argument), (count,), shape, name)
+        value = function(conds if elementwise else conds.copy())  # a ufunc only reads it
+        values = _numpy.shaped(value, count, shape)
+        if values is None:
+            values = _shaped(value, (count,), shape, name)
     else:
         values = np.empty((count, *shape))
         for i in range(count):

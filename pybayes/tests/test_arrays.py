@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from pybayes import PerStep, _arrays
+from pybayes.tests.twins import numpy_twin, running_twin
 
 DATA = np.array([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
 GAPS = np.where([[0, 1], [0, 0], [1, 1]], np.nan, DATA)
@@ -119,3 +120,30 @@ def test_per_step():
         PerStep(DATA, index=[0, 3])
     with pytest.raises(ValueError, match=r"must have shape \(T, ...\)"):
         PerStep(1.0)
+
+
+@pytest.mark.parametrize("twin", [numpy_twin("_numpy"), running_twin("_numpy")])
+def test_shaped_restores_final_axes_of_length_1_and_nothing_else(twin):
+    for given in (3,), (3, 1), (3, 1, 1):
+        assert twin.shaped(np.arange(3.0).reshape(given), 3, (1, 1)).tolist() == [
+            [[0]],
+            [[1]],
+            [[2]],
+        ]
+    others = (
+        np.ones(()),
+        np.ones((1, 3)),
+        np.ones((3, 1, 1, 1)),
+        np.ones(6)[::2],
+        np.arange(3),
+        [1.0],
+    )
+    assert [twin.shaped(value, 3, (1, 1)) for value in others] == [None] * 6
+    assert twin.shaped(np.ones(3), 3, (2,)) is None
+
+
+@pytest.mark.parametrize("twin", [numpy_twin("_numpy"), running_twin("_numpy")])
+def test_subtract(twin):
+    values = np.array([1.0, -np.inf, 4.0])
+    twin.subtract(values, 1.5)
+    assert values.tolist() == [-0.5, -np.inf, 2.5]

@@ -34,6 +34,23 @@ def contiguous(array: Array) -> Array:
     return array if array.flags.c_contiguous and array.flags.aligned else array.copy()
 
 
+def shaped(value: Any, rows: int, shape: tuple[int, ...]) -> Any:
+    """View contiguous floats as (rows, *shape), if at most final axes of length 1 are left out.
+
+    Anything else gives None.
+    """
+    if not (is_floats(value) and value.flags.c_contiguous and value.flags.aligned and value.ndim):
+        return None
+    wanted = (rows, *shape)
+    fits = value.shape + (1,) * (len(wanted) - value.ndim) == wanted
+    return value.reshape(wanted) if fits else None
+
+
+def subtract(array: Array, number: float) -> None:
+    """Take a number from every entry of a contiguous array, in place."""
+    array -= number
+
+
 def all_finite(array: Array) -> bool:
     """Tell whether a contiguous array is free of NaN and infinity."""
     if array.size <= _FEW and math.isfinite(sum(array.ravel().tolist())):

@@ -63,6 +63,31 @@ cpdef object contiguous(object array):
     return array if is_dense(array) else array.copy()
 
 
+def shaped(object value, Py_ssize_t rows, tuple shape not None):
+    cdef cnp.npy_intp[4] lengths
+    cdef cnp.PyArray_Dims wanted
+    cdef int axis, given
+    if not is_dense(value) or len(shape) > 3:
+        return None
+    given, wanted.len, wanted.ptr = cnp.PyArray_NDIM(<cnp.ndarray>value), len(shape) + 1, lengths
+    if not 0 < given <= wanted.len:
+        return None
+    for axis in range(wanted.len):
+        lengths[axis] = shape[axis - 1] if axis else rows
+        if lengths[axis] != (cnp.PyArray_DIM(<cnp.ndarray>value, axis) if axis < given else 1):
+            return None
+    if given == wanted.len:
+        return value
+    return cnp.PyArray_Newshape(<cnp.ndarray>value, &wanted, cnp.NPY_CORDER)
+
+
+def subtract(object array, double number):
+    cdef double* data = writable(array, -1)
+    cdef Py_ssize_t i
+    for i in range(cnp.PyArray_SIZE(<cnp.ndarray>array)):
+        data[i] -= number
+
+
 cdef Py_ssize_t extent(object array, int axis) except -1:
     """The length of an axis; negative axes count from the last."""
     if not cnp.PyArray_Check(array):
