@@ -117,6 +117,18 @@ def test_threads_change_no_result(groups, series, monkeypatch):
         assert_array_equal(first, second)
 
 
+@pytest.mark.parametrize("n", [1, 3, 6, 14])
+def test_a_group_that_overflows_spoils_no_other(n):
+    system, *data = random_batch(np.random.default_rng(n), n, 2, 2, 2, 1, 7)
+    A = np.repeat(system.A.values[:1, :1], 2, axis=0)
+    expected = sweeps.sweep(system._replace(A=Part(A)), *data, predict_first=True, smooth=True)
+    A[0] *= 1e200
+    actual = sweeps.sweep(system._replace(A=Part(A)), *data, predict_first=True, smooth=True)
+    assert not np.isfinite(actual.log_likelihood[0]).any()
+    for name in ("log_likelihood", "means", "covs"):
+        assert_array_equal(getattr(actual, name)[1], getattr(expected, name)[1])
+
+
 def test_the_kernel_refuses_arrays_that_do_not_fit():
     system, ys, mean, cov = random_batch(np.random.default_rng(0), 3, 2, 1, 1, 0, 5)
     wrong = [

@@ -45,10 +45,13 @@ PB_INLINE int sweep_groups(Size s, bool simple, Work *w, const pb_job *job)
 {
     const pb_job copy = simple ? known_simple(job) : *job;
     const idx columns = simple ? 1 : w->columns;
-    for (idx group = 0; group < job->groups; group++)
+    for (idx group = 0; group < job->groups; group++) {
+        if (group > 0 && (s.form != TINY || job->history))
+            restore_padding(w);
         if (forward(s, columns, simple, w, simple ? &copy : job, group)
             || (job->history && backward(s, columns, simple, w, job, group)))
             return 1;
+    }
     return 0;
 }
 
@@ -95,7 +98,8 @@ static int step_bank(Work *w, const pb_job *job)
 static int smooth_filtered(Work *w, const pb_job *job)
 {
     const Size s = wide_size(w);
-    for (idx group = 0; group < job->groups; group++)
+    for (idx group = 0; group < job->groups; group++) {
+        restore_padding(w);
         for (idx t = job->steps - 2; t >= 0; t--) {
             const double *V = rts_step(w, job, group, t);
             store_covariance(s, job->covs + (group * job->steps + t) * s.n * s.n, V);
@@ -105,6 +109,7 @@ static int smooth_filtered(Work *w, const pb_job *job)
             if (interrupted(w, job))
                 return 1;
         }
+    }
     return 0;
 }
 
@@ -133,5 +138,5 @@ static void forget(Work *w, const double *matrix)
             *loaded[i] = NULL;
 }
 
-const pb_kalman_kernels PB_EXPORT(pb_kalman)
-    = {workspace_bytes, workspace, forget, sweep, step_bank, smooth_filtered};
+const pb_kalman_kernels PB_EXPORT(pb_kalman) = {workspace_bytes, workspace, forget,
+                                                sweep,           step_bank, smooth_filtered};

@@ -87,12 +87,15 @@ PB_INLINE bool backward(Size s, idx columns, bool lone, Work *w, const pb_job *j
     TinyScratch tiny;
     double tiny_P[16], tiny_V[16], tiny_largest[4];
     const Scratch x = scratch(s, lone, w, &tiny);
-    double *N = x.P, *error = w->vectors[3], *largest_N = s.form == TINY ? tiny_largest : w->vectors[4];
-    double *P = s.form == TINY ? tiny_P : w->matrices[2], *V = s.form == TINY ? tiny_V : w->matrices[3];
+    double *N = x.P, *error = w->vectors[3],
+           *largest_N = s.form == TINY ? tiny_largest : w->vectors[4];
+    double *P = s.form == TINY ? tiny_P : w->matrices[2],
+           *V = s.form == TINY ? tiny_V : w->matrices[3];
     const idx steps = job->steps, lead = job->order == PB_PREDICT_FIRST;
 
     clear(s, largest_N);
-    for (idx a = 0; a < s.n; a++) clear(s, N + a * s.stride);
+    for (idx a = 0; a < s.n; a++)
+        clear(s, N + a * s.stride);
     for (idx column = 0; column < columns; column++) {
         clear(s, x.means + column * s.width);
         w->surprise[column] = 1;

@@ -23,7 +23,9 @@ PB_INLINE void watch_covariance(Size s, Watch *watch, const double *P, double *e
     for (idx a = 0; a < s.n; a++)
         for (idx b = 0; b <= a; b++) {
             double moved = fabs(P[a * s.stride + b] - earlier[a * s.stride + b]);
-            same = same && moved <= PATIENCE * DBL_EPSILON * sqrt(P[a * s.stride + a]) * sqrt(P[b * s.stride + b]);
+            same = same
+                   && moved <= PATIENCE * DBL_EPSILON * sqrt(P[a * s.stride + a])
+                                   * sqrt(P[b * s.stride + b]);
         }
     copy_rows(s, earlier, s.stride, P, s.stride);
     watch->steady = same && watch->confirming;
@@ -71,7 +73,8 @@ PB_INLINE void report_observation(Size s, Work *w, Scratch x, const pb_job *job,
                                   idx group, idx at, const double *d, bool steady)
 {
     for (idx column = 0; job->observation_means && column < columns; column++) {
-        double *to = job->observation_means + ((group * columns + column) * job->reported + at) * s.j;
+        double *to =
+            job->observation_means + ((group * columns + column) * job->reported + at) * s.j;
         for (idx i = 0; i < s.j; i++)
             to[i] = dot(s, w->C + i * s.stride, x.means + column * s.width)
                     + (d && column < job->series ? d[i] : 0);
@@ -87,8 +90,8 @@ PB_INLINE void report_observation(Size s, Work *w, Scratch x, const pb_job *job,
     for (idx i = 0; i < s.j; i++) {
         combine(s, x.u, NULL, w->C + i * s.stride, x.P, NULL, s.n);
         for (idx l = 0; l < i; l++)
-            S[i * s.j + l] = S[l * s.j + i]
-                = dot(s, x.u, w->C + l * s.stride) + 0.5 * (R[i * s.j + l] + R[l * s.j + i]);
+            S[i * s.j + l] = S[l * s.j + i] =
+                dot(s, x.u, w->C + l * s.stride) + 0.5 * (R[i * s.j + l] + R[l * s.j + i]);
         S[i * s.j + i] = larger(0, dot(s, x.u, w->C + i * s.stride) + R[i * s.j + i]);
     }
 }
@@ -100,8 +103,8 @@ PB_INLINE double *history_at(Size s, const pb_job *job, idx columns, idx t, idx 
 }
 
 /* Update every column's mean with the gains in the workspace, and score it. */
-PB_INLINE void update_means(Size s, Work *w, Scratch x, const pb_job *job, idx columns, idx group, idx t,
-                            const double *y, const double *d, double log_norm)
+PB_INLINE void update_means(Size s, Work *w, Scratch x, const pb_job *job, idx columns, idx group,
+                            idx t, const double *y, const double *d, double log_norm)
 {
     for (idx column = 0; column < columns; column++) {
         bool forced = columns == 1 || column < job->series;
@@ -109,14 +112,15 @@ PB_INLINE void update_means(Size s, Work *w, Scratch x, const pb_job *job, idx c
                                      forced ? y + column * job->steps * s.j : NULL, d);
         w->squares[column] += squares;
         if (job->log_likelihoods && forced)
-            job->log_likelihoods[(group * job->series + column) * job->steps + t] = log_norm - 0.5 * squares;
+            job->log_likelihoods[(group * job->series + column) * job->steps + t] =
+                log_norm - 0.5 * squares;
         if (job->history)
             for (idx i = 0; i < s.j; i++)
                 history_at(s, job, columns, t, i)[s.n + 1 + column] = w->weights[i];
         if (PB_UNLIKELY(job->innovations))
             for (idx i = 0; i < s.j; i++)
-                job->innovations[((group * columns + column) * job->steps + t) * s.j + i]
-                    = w->seen[i] ? w->weights[i] * sqrt(w->precisions[i]) : 0;
+                job->innovations[((group * columns + column) * job->steps + t) * s.j + i] =
+                    w->seen[i] ? w->weights[i] * sqrt(w->precisions[i]) : 0;
     }
     if (job->history)
         for (idx i = 0; i < s.j; i++) {
@@ -144,9 +148,12 @@ PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *jo
     const idx steps = job->steps, unreported = steps - job->reported;
     const bool varying = varies(job);
     /* The transition that leads up to step t is number t - lag. */
-    const idx lag = job->order == PB_PREDICT_FIRST ? 0 : job->order == PB_PREDICT_LAST ? 1 : steps + 1;
+    const idx lag = job->order == PB_PREDICT_FIRST  ? 0
+                    : job->order == PB_PREDICT_LAST ? 1
+                                                    : steps + 1;
     const double *y = job->ys + group * job->ys_group_stride;
-    double *scores = job->log_likelihoods ? job->log_likelihoods + group * job->series * steps : NULL;
+    double *scores =
+        job->log_likelihoods ? job->log_likelihoods + group * job->series * steps : NULL;
     LogSum normalisers = {0, 1};
     Watch watch = {PATIENCE, false, false};
 
@@ -197,7 +204,8 @@ PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *jo
             idx waiting = (size_t)t % PENDING;
             w->pending[waiting] = step.product;
             if (PB_UNLIKELY(waiting == PENDING - 1 || t == steps - 1))
-                normalisers.sum += settle_scores(w, scores + t - waiting, waiting + 1, job->series, steps);
+                normalisers.sum +=
+                    settle_scores(w, scores + t - waiting, waiting + 1, job->series, steps);
         } else {
             add_log(&normalisers, step.product);
         }
@@ -205,7 +213,8 @@ PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *jo
         if ((!symmetric && job->covs) || t == steps - 1)
             mirror(s, x.P);
         if (job->means)
-            store_means(s, x, columns, job->means + (group * columns * steps + t) * s.n, steps * s.n);
+            store_means(s, x, columns, job->means + (group * columns * steps + t) * s.n,
+                        steps * s.n);
         if (job->covs)
             store_covariance(s, job->covs + (group * steps + t) * s.n * s.n, x.P);
         if (interrupted(w, job))
@@ -216,7 +225,8 @@ PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *jo
     store_covariance(s, job->cov + group * s.n * s.n, x.P);
     job->log_norm[group] = half_of(normalisers);
     for (idx column = 0; column < job->series; column++)
-        job->log_likelihood[group * job->series + column] = job->log_norm[group] - 0.5 * w->squares[column];
+        job->log_likelihood[group * job->series + column] =
+            job->log_norm[group] - 0.5 * w->squares[column];
     return false;
 }
 

@@ -34,6 +34,7 @@ struct pb_workspace {
 
     double *means, *squares /* columns */, *surprise /* columns */, *second_means;
     double *matrices[7], *vectors[5], *band, *U, *weights /* j */;
+    size_t scratch_bytes; /* of the padded rows that a sweep computes, from U on */
     double pending[PENDING];
 };
 
@@ -58,7 +59,8 @@ PB_INLINE Scratch scratch(Size s, bool lone, Work *w, TinyScratch *tiny)
 {
     if (s.form == TINY)
         return (Scratch){lone ? tiny->mean : w->means, tiny->P, tiny->F, tiny->u, tiny->k, tiny->z};
-    return (Scratch){w->means, w->matrices[0], w->matrices[1], w->vectors[0], w->vectors[1], w->vectors[2]};
+    return (Scratch){w->means,      w->matrices[0], w->matrices[1],
+                     w->vectors[0], w->vectors[1],  w->vectors[2]};
 }
 
 PB_INLINE bool varies(const pb_job *job)
@@ -201,16 +203,13 @@ static void lay_out(Arena *arena, Work *w, Size s, idx columns)
     idx square = s.width * s.stride, tall = padded(s.j) * s.stride;
     w->size = s;
     w->columns = columns;
-    w->until_poll = w->poll_interval
-        = (idx)(1 + 2e8 / (200 + (double)(s.n + s.j) * (s.n + s.j) * (s.n + s.j + columns)));
+    w->until_poll = w->poll_interval =
+        (idx)(1 + 2e8 / (200 + (double)(s.n + s.j) * (s.n + s.j) * (s.n + s.j + columns)));
     take_operator(arena, &w->A, s, s.n);
     take_operator(arena, &w->At, s, s.n);
     take_operator(arena, &w->c, s, s.j);
     w->Q = take_numbers(arena, square);
     w->C = take_numbers(arena, tall);
-    w->U = take_numbers(arena, tall);
-    w->gains = take_numbers(arena, tall);
-    w->band = take_numbers(arena, LANES * s.stride);
     w->seen = take(arena, s.j, sizeof(bool));
     w->L = take_numbers(arena, s.j * s.j);
     w->r = take_numbers(arena, s.j);
@@ -218,14 +217,23 @@ static void lay_out(Arena *arena, Work *w, Size s, idx columns)
     w->precisions = take_numbers(arena, s.j);
     w->spread = take_numbers(arena, s.j);
     w->weights = take_numbers(arena, s.j);
-    w->means = take_numbers(arena, columns * s.width);
-    w->second_means = take_numbers(arena, columns * s.width);
     w->squares = take_numbers(arena, columns);
     w->surprise = take_numbers(arena, columns);
+
+    const size_t fixed = arena->used;
+    w->U = take_numbers(arena, tall);
+    w->gains = take_numbers(arena, tall);
+    w->band = take_numbers(arena, LANES * s.stride);
+    w->means = take_numbers(arena, columns * s.width);
+    w->second_means = take_numbers(arena, columns * s.width);
     for (size_t i = 0; i < sizeof w->matrices / sizeof *w->matrices; i++)
         w->matrices[i] = take_numbers(arena, square);
     for (size_t i = 0; i < sizeof w->vectors / sizeof *w->vectors; i++)
         w->vectors[i] = take_numbers(arena, s.width);
+    w->scratch_bytes = arena->used - fixed;
 }
+
+/* A group that overflows leaves NaN in the padding, which must not reach the next. */
+PB_INLINE void restore_padding(Work *w) { memset(w->U, 0, w->scratch_bytes); }
 
 #endif

@@ -28,7 +28,8 @@ static void solve_singular(Size s, double *S, double *X, double *floor)
     }
     for (idx a = s.n - 2; a >= 0; a--)
         for (idx b = a + 1; b < s.n; b++)
-            add_scaled(s, X + a * s.stride, X + a * s.stride, -S[a * s.stride + b], X + b * s.stride);
+            add_scaled(s, X + a * s.stride, X + a * s.stride, -S[a * s.stride + b],
+                       X + b * s.stride);
 }
 
 /* The smoothed moments at step t, from the filtered ones there and the smoothed ones at t + 1.
@@ -50,7 +51,8 @@ PB_NOINLINE const double *rts_step(Work *w, const pb_job *job, idx group, idx t)
 
     for (idx column = 0; column < w->columns; column++) {
         const double *mean = job->means + ((group * w->columns + column) * job->steps + t) * s.n;
-        const double *b = job->b.values && column < job->series ? part_at(&job->b, group, onward) : NULL;
+        const double *b =
+            job->b.values && column < job->series ? part_at(&job->b, group, onward) : NULL;
         double *m = w->second_means + column * s.width;
         copy_row(s, m, mean);
         combine(s, predicted, NULL, m, w->At.rows, NULL, s.n);

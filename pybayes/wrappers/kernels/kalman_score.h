@@ -45,7 +45,8 @@ PB_NOINLINE double settle_scores(Work *w, double *scores, idx count, idx series,
     for (; series > 0; series--, scores += steps) {
         idx t = 0;
         for (; t + LANES <= count; t += LANES)
-            vec_store(scores + t, vec_add_product(vec_load(scores + t), vec_all(0.5), vec_load(w->pending + t)));
+            vec_store(scores + t, vec_add_product(vec_load(scores + t), vec_all(0.5),
+                                                  vec_load(w->pending + t)));
         for (; t < count; t++)
             scores[t] += 0.5 * w->pending[t];
     }

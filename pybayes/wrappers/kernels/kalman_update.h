@@ -12,7 +12,8 @@
 PB_INLINE double uncancelled(Size s, const double *P, const double *c)
 {
     double sum = 0;
-    for (idx a = 0; a < s.n; a++) sum += c[a] * c[a] * fabs(P[a * s.stride + a]);
+    for (idx a = 0; a < s.n; a++)
+        sum += c[a] * c[a] * fabs(P[a * s.stride + a]);
     return sum;
 }
 
@@ -28,7 +29,8 @@ PB_INLINE void joseph(Size s, Work *w, Scratch x, idx i)
     /* What an exact output pins down has no variance left, rather than rounding noise. */
     for (idx a = 0; a < s.n; a++)
         if (PB_UNLIKELY(x.P[a * s.stride + a] < noise * x.k[a] * x.u[a])) {
-            for (idx b = 0; b < s.n; b++) x.P[a * s.stride + b] = x.P[b * s.stride + a] = 0;
+            for (idx b = 0; b < s.n; b++)
+                x.P[a * s.stride + b] = x.P[b * s.stride + a] = 0;
         }
 }
 
@@ -46,7 +48,8 @@ PB_INLINE void update_by_one(Size s, Work *w, Scratch x, idx i)
             mirror(s, x.P);
     } else {
         f = larger(0, signal) + r;
-        if (r == 0 && f <= PB_PIVOT * s.n * (w->spread[i] = uncancelled(s, x.P, c)) && f < INFINITY) {
+        if (r == 0 && f <= PB_PIVOT * s.n * (w->spread[i] = uncancelled(s, x.P, c))
+            && f < INFINITY) {
             add_scaled(s, gain, NULL, 0, c);
             w->precisions[i] = 0;
             return;

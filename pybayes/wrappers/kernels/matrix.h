@@ -18,9 +18,9 @@
 
 /* For loops of a constant count up to 4, whose arrays must become registers. */
 #if defined(__GNUC__)
-#define UNROLL _Pragma("GCC unroll 4")
+#define UNROLLED_FOR _Pragma("GCC unroll 4") for
 #else
-#define UNROLL
+#define UNROLLED_FOR for
 #endif
 
 typedef ptrdiff_t idx;
@@ -54,7 +54,8 @@ PB_INLINE double larger(double a, double b) { return a > b ? a : b; } /* b if ei
 PB_INLINE void copy_row(Size s, double *to, const double *from)
 {
     if (s.form == TINY || s.n < LANES) {
-        for (idx a = 0; a < s.n; a++) to[a] = from[a];
+        for (idx a = 0; a < s.n; a++)
+            to[a] = from[a];
         return;
     }
     for (idx a = 0; a < s.width - LANES; a += LANES)
@@ -65,7 +66,8 @@ PB_INLINE void copy_row(Size s, double *to, const double *from)
 PB_INLINE void copy_rows(Size s, double *to, idx to_stride, const double *from, idx from_stride)
 {
     if (s.form == TINY) {
-        UNROLL for (idx a = 0; a < s.n; a++) copy_row(s, to + a * to_stride, from + a * from_stride);
+        UNROLLED_FOR (idx a = 0; a < s.n; a++)
+            copy_row(s, to + a * to_stride, from + a * from_stride);
         return;
     }
     for (idx a = 0; a < s.n; a++)
@@ -76,7 +78,8 @@ PB_INLINE double dot(Size s, const double *x, const double *y)
 {
     if (s.form == TINY) {
         double sum = x[0] * y[0];
-        UNROLL for (idx a = 1; a < s.n; a++) sum += x[a] * y[a];
+        UNROLLED_FOR (idx a = 1; a < s.n; a++)
+            sum += x[a] * y[a];
         return sum;
     }
     vec sum = vec_mul(vec_load(x), vec_load(y));
@@ -89,7 +92,8 @@ PB_INLINE double dot(Size s, const double *x, const double *y)
 PB_INLINE void add_scaled(Size s, double *out, const double *base, double weight, const double *x)
 {
     if (s.form == TINY) {
-        UNROLL for (idx a = 0; a < s.n; a++) out[a] = base ? base[a] + weight * x[a] : weight * x[a];
+        UNROLLED_FOR (idx a = 0; a < s.n; a++)
+            out[a] = base ? base[a] + weight * x[a] : weight * x[a];
         return;
     }
     for (idx a = 0; a < s.width; a += LANES) {
@@ -102,7 +106,8 @@ PB_INLINE void add_scaled(Size s, double *out, const double *base, double weight
 PB_INLINE void divide(Size s, double *out, const double *x, double divisor)
 {
     if (s.form == TINY) {
-        UNROLL for (idx a = 0; a < s.n; a++) out[a] = x[a] / divisor;
+        UNROLLED_FOR (idx a = 0; a < s.n; a++)
+            out[a] = x[a] / divisor;
         return;
     }
     for (idx a = 0; a < s.width; a += LANES)
@@ -113,7 +118,8 @@ PB_INLINE void divide(Size s, double *out, const double *x, double divisor)
 PB_INLINE void multiply(Size s, double *out, const double *x, const double *y)
 {
     if (s.form == TINY) {
-        UNROLL for (idx a = 0; a < s.n; a++) out[a] = x[a] * y[a];
+        UNROLLED_FOR (idx a = 0; a < s.n; a++)
+            out[a] = x[a] * y[a];
         return;
     }
     for (idx a = 0; a < s.width; a += LANES)
@@ -122,14 +128,16 @@ PB_INLINE void multiply(Size s, double *out, const double *x, const double *y)
 
 PB_INLINE void clear(Size s, double *x)
 {
-    for (idx a = 0; a < (s.form == TINY ? s.n : s.width); a++) x[a] = 0;
+    for (idx a = 0; a < (s.form == TINY ? s.n : s.width); a++)
+        x[a] = 0;
 }
 
 /* M -= x y' */
 PB_INLINE void subtract_outer(Size s, double *M, const double *x, const double *y)
 {
     if (s.form == TINY) {
-        UNROLL for (idx a = 0; a < s.n; a++) add_scaled(s, M + a * s.stride, M + a * s.stride, -x[a], y);
+        UNROLLED_FOR (idx a = 0; a < s.n; a++)
+            add_scaled(s, M + a * s.stride, M + a * s.stride, -x[a], y);
         return;
     }
     for (idx a = 0; a < s.n; a += 2) {
@@ -153,11 +161,14 @@ PB_INLINE void subtract_outer_pair(Size s, double *M, const double *x, const dou
     }
     for (idx a = 0; a < s.n; a += 2) {
         double *first = M + a * s.stride, *second = first + s.stride;
-        vec p = vec_all(-x[a]), q = vec_all(-x[a + 1]), p2 = vec_all(-y[a]), q2 = vec_all(-y[a + 1]);
+        vec p = vec_all(-x[a]), q = vec_all(-x[a + 1]), p2 = vec_all(-y[a]),
+            q2 = vec_all(-y[a + 1]);
         for (idx b = 0; b < s.width; b += LANES) {
             vec u = vec_load(x + b), v = vec_load(y + b);
-            vec_store(first + b, vec_add_product(vec_add_product(vec_load(first + b), p, v), p2, u));
-            vec_store(second + b, vec_add_product(vec_add_product(vec_load(second + b), q, v), q2, u));
+            vec_store(first + b,
+                      vec_add_product(vec_add_product(vec_load(first + b), p, v), p2, u));
+            vec_store(second + b,
+                      vec_add_product(vec_add_product(vec_load(second + b), q, v), q2, u));
         }
     }
 }
@@ -167,7 +178,7 @@ PB_INLINE void combine_block(Size s, idx vectors, double *out, const double *bas
                              const double *weights, const double *rows, const int *picks, idx count)
 {
     vec even[4], odd[4];
-    UNROLL for (idx v = 0; v < vectors; v++) {
+    UNROLLED_FOR (idx v = 0; v < vectors; v++) {
         even[v] = base ? vec_load(base + v * LANES) : vec_all(0);
         odd[v] = vec_all(0);
     }
@@ -175,17 +186,18 @@ PB_INLINE void combine_block(Size s, idx vectors, double *out, const double *bas
     for (; k + 1 < count; k += 2) {
         const double *first = rows + (picks ? picks[k] : k) * s.stride;
         const double *second = rows + (picks ? picks[k + 1] : k + 1) * s.stride;
-        UNROLL for (idx v = 0; v < vectors; v++) {
+        UNROLLED_FOR (idx v = 0; v < vectors; v++) {
             even[v] = vec_add_product(even[v], vec_all(weights[k]), vec_load(first + v * LANES));
             odd[v] = vec_add_product(odd[v], vec_all(weights[k + 1]), vec_load(second + v * LANES));
         }
     }
     if (k < count) {
         const double *last = rows + (picks ? picks[k] : k) * s.stride;
-        UNROLL for (idx v = 0; v < vectors; v++)
+        UNROLLED_FOR (idx v = 0; v < vectors; v++)
             even[v] = vec_add_product(even[v], vec_all(weights[k]), vec_load(last + v * LANES));
     }
-    UNROLL for (idx v = 0; v < vectors; v++) vec_store(out + v * LANES, vec_add(even[v], odd[v]));
+    UNROLLED_FOR (idx v = 0; v < vectors; v++)
+        vec_store(out + v * LANES, vec_add(even[v], odd[v]));
 }
 
 PB_INLINE void combine_blocks(Size s, double *out, const double *base, const double *weights,
@@ -204,7 +216,8 @@ PB_INLINE void combine_blocks(Size s, double *out, const double *base, const dou
 }
 
 PB_NOINLINE void combine_wide(idx width, idx stride, double *out, const double *base,
-                              const double *weights, const double *rows, const int *picks, idx count)
+                              const double *weights, const double *rows, const int *picks,
+                              idx count)
 {
     Size s = {.width = width, .stride = stride};
     if (picks)
@@ -241,18 +254,21 @@ PB_INLINE void flip_block(Size s, double *to, const double *from, bool diagonal)
         columns[2] = _mm256_blend_pd(columns[2], vec_load(r2), 0x3);
         columns[3] = vec_load(r3);
     }
-    UNROLL for (idx i = 0; i < LANES; i++) vec_store(to + i * s.stride, columns[i]);
+    UNROLLED_FOR (idx i = 0; i < LANES; i++)
+        vec_store(to + i * s.stride, columns[i]);
 #else
-    UNROLL for (idx a = 0; a < LANES; a++)
-        for (idx b = 0; b < (diagonal ? a : LANES); b++) to[b * s.stride + a] = from[a * s.stride + b];
+    UNROLLED_FOR (idx a = 0; a < LANES; a++)
+        for (idx b = 0; b < (diagonal ? a : LANES); b++)
+            to[b * s.stride + a] = from[a * s.stride + b];
 #endif
 }
 
 PB_INLINE void transpose(Size s, double *to, const double *from)
 {
     if (s.form == TINY) {
-        UNROLL for (idx a = 0; a < s.n; a++)
-            UNROLL for (idx b = 0; b < s.n; b++) to[b * s.stride + a] = from[a * s.stride + b];
+        UNROLLED_FOR (idx a = 0; a < s.n; a++)
+            UNROLLED_FOR (idx b = 0; b < s.n; b++)
+                to[b * s.stride + a] = from[a * s.stride + b];
         return;
     }
     for (idx a = 0; a < s.width; a += LANES)
@@ -264,8 +280,9 @@ PB_INLINE void transpose(Size s, double *to, const double *from)
 PB_INLINE void mirror(Size s, double *M)
 {
     if (s.form == TINY) {
-        UNROLL for (idx a = 1; a < s.n; a++)
-            UNROLL for (idx b = 0; b < a; b++) M[b * s.stride + a] = M[a * s.stride + b];
+        UNROLLED_FOR (idx a = 1; a < s.n; a++)
+            UNROLLED_FOR (idx b = 0; b < a; b++)
+                M[b * s.stride + a] = M[a * s.stride + b];
         return;
     }
     for (idx a = 0; a < s.width; a += LANES) {
@@ -281,7 +298,8 @@ PB_INLINE void load_covariance(Size s, double *M, const double *from)
     for (idx a = 0; a < s.n; a++) {
         M[a * s.stride + a] = from[a * s.n + a];
         for (idx b = 0; b < a; b++)
-            M[a * s.stride + b] = M[b * s.stride + a] = 0.5 * (from[a * s.n + b] + from[b * s.n + a]);
+            M[a * s.stride + b] = M[b * s.stride + a] =
+                0.5 * (from[a * s.n + b] + from[b * s.n + a]);
     }
 }
 

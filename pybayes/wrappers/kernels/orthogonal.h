@@ -37,15 +37,18 @@ PB_INLINE void set_identity(Size s, double *M, double diagonal)
     }
 }
 
-/* Replace a covariance by its root. A coordinate that earlier ones determine gets a row of zeros. */
+/* Replace a covariance by its root. A coordinate that earlier ones determine gets a row of zeros.
+ */
 PB_NOINLINE void factor_in_place(Size s, double *M, double *weights)
 {
     for (idx a = 0; a < s.n; a++) {
         double *row = M + a * s.stride, floor = PB_PIVOT * s.n * fabs(row[a]);
-        for (idx b = 0; b < a; b++) weights[b] = -M[b * s.stride + a];
+        for (idx b = 0; b < a; b++)
+            weights[b] = -M[b * s.stride + a];
         combine(s, row, row, weights, M, NULL, a);
         divide(s, row, row, row[a] > floor ? sqrt(row[a]) : INFINITY);
-        for (idx b = 0; b < a; b++) row[b] = 0;
+        for (idx b = 0; b < a; b++)
+            row[b] = 0;
     }
 }
 
@@ -67,7 +70,8 @@ PB_INLINE void reflect(Size s, Stack stack, idx skipped, idx k, idx depth, Stack
     combine(part, z, NULL, v.top + k, top + k * s.stride, NULL, s.n - k);
     combine(part, z, z, v.bottom, bottom, NULL, depth);
     add_scaled(part, z, NULL, -weight, z);
-    for (idx a = k; a < s.n; a++) add_scaled(part, top + a * s.stride, top + a * s.stride, v.top[a], z);
+    for (idx a = k; a < s.n; a++)
+        add_scaled(part, top + a * s.stride, top + a * s.stride, v.top[a], z);
     for (idx a = 0; a < depth; a++)
         add_scaled(part, bottom + a * s.stride, bottom + a * s.stride, v.bottom[a], z);
 }
@@ -75,7 +79,8 @@ PB_INLINE void reflect(Size s, Stack stack, idx skipped, idx k, idx depth, Stack
 /* Householder's QR: leave a triangle on top and zeros below, and do the same to the rows of
  * `carried`, if it has any. `v` holds two spare vectors and `z` one. Each column's largest entry
  * is its pivot, which keeps a row's rounding error in proportion to that row (Powell and Reid). */
-PB_INLINE void triangulate(Size s, Stack stack, bool triangle_below, Stack carried, Stack v, double *z)
+PB_INLINE void triangulate(Size s, Stack stack, bool triangle_below, Stack carried, Stack v,
+                           double *z)
 {
     for (idx k = 0; k < s.n; k++) {
         const idx depth = triangle_below ? k + 1 : s.n;
@@ -90,10 +95,13 @@ PB_INLINE void triangulate(Size s, Stack stack, bool triangle_below, Stack carri
         double norm = squares < NEGLIGIBLE ? 0 : sqrt(squares);
         if (norm != 0) {
             /* A negative pivot reflects to a positive diagonal without cancelling. */
-            double sign = row_of(s, stack, pivot)[k] > 0 ? -1 : 1, weight = 1 / (norm * (norm + largest));
+            double sign = row_of(s, stack, pivot)[k] > 0 ? -1 : 1,
+                   weight = 1 / (norm * (norm + largest));
             exchange(s, stack, k, pivot, sign, z);
-            for (idx a = k; a < s.n; a++) v.top[a] = stack.top[a * s.stride + k];
-            for (idx a = 0; a < depth; a++) v.bottom[a] = stack.bottom[a * s.stride + k];
+            for (idx a = k; a < s.n; a++)
+                v.top[a] = stack.top[a * s.stride + k];
+            for (idx a = 0; a < depth; a++)
+                v.bottom[a] = stack.bottom[a * s.stride + k];
             v.top[k] -= norm;
             if (k < s.n - 1)
                 reflect(s, stack, skippable(s, k + 1), k, depth, v, weight, z);
@@ -102,7 +110,8 @@ PB_INLINE void triangulate(Size s, Stack stack, bool triangle_below, Stack carri
                 reflect(s, carried, 0, k, depth, v, weight, z);
             }
         }
-        for (idx i = k + 1; i < s.n + depth; i++) row_of(s, stack, i)[k] = 0;
+        for (idx i = k + 1; i < s.n + depth; i++)
+            row_of(s, stack, i)[k] = 0;
         stack.top[k * s.stride + k] = norm;
     }
 }
@@ -111,7 +120,7 @@ PB_INLINE void triangulate(Size s, Stack stack, bool triangle_below, Stack carri
 PB_INLINE void rotate(Size s, double *x, double *y, double cosine, double sine)
 {
     if (s.form == TINY) {
-        UNROLL for (idx a = 0; a < s.n; a++) {
+        UNROLLED_FOR (idx a = 0; a < s.n; a++) {
             double first = x[a], second = y[a];
             x[a] = cosine * first + sine * second;
             y[a] = cosine * second - sine * first;
@@ -129,7 +138,8 @@ PB_INLINE void rotate(Size s, double *x, double *y, double cosine, double sine)
 PB_INLINE double variance_of(Size s, const double *S, idx b)
 {
     double sum = 0;
-    for (idx a = 0; a <= b; a++) sum += S[a * s.stride + b] * S[a * s.stride + b];
+    for (idx a = 0; a <= b; a++)
+        sum += S[a * s.stride + b] * S[a * s.stride + b];
     return sum;
 }
 

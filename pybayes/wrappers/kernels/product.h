@@ -18,26 +18,30 @@ PB_INLINE void tile(Size s, idx vectors, double *out, const double *base, double
                     const double *B, idx inner)
 {
     vec sum[4][3];
-    UNROLL for (idx i = 0; i < 4; i++)
-        UNROLL for (idx v = 0; v < vectors; v++) sum[i][v] = vec_all(0);
+    UNROLLED_FOR (idx i = 0; i < 4; i++)
+        UNROLLED_FOR (idx v = 0; v < vectors; v++)
+            sum[i][v] = vec_all(0);
     for (idx k = 0; k < inner; k++) {
         vec right[3];
-        UNROLL for (idx v = 0; v < vectors; v++) right[v] = vec_load(B + k * s.stride + v * LANES);
-        UNROLL for (idx i = 0; i < 4; i++) {
+        UNROLLED_FOR (idx v = 0; v < vectors; v++)
+            right[v] = vec_load(B + k * s.stride + v * LANES);
+        UNROLLED_FOR (idx i = 0; i < 4; i++) {
             vec left = vec_all(L.at[i * L.row + k * L.column]);
-            UNROLL for (idx v = 0; v < vectors; v++) sum[i][v] = vec_add_product(sum[i][v], left, right[v]);
+            UNROLLED_FOR (idx v = 0; v < vectors; v++)
+                sum[i][v] = vec_add_product(sum[i][v], left, right[v]);
         }
     }
-    UNROLL for (idx i = 0; i < 4; i++)
-        UNROLL for (idx v = 0; v < vectors; v++) {
+    UNROLLED_FOR (idx i = 0; i < 4; i++)
+        UNROLLED_FOR (idx v = 0; v < vectors; v++) {
             idx at = i * s.stride + v * LANES;
             vec entry = sum[i][v];
-            vec_store(out + at, base ? vec_add_product(vec_load(base + at), vec_all(sign), entry) : entry);
+            vec_store(out + at,
+                      base ? vec_add_product(vec_load(base + at), vec_all(sign), entry) : entry);
         }
 }
 
 PB_NOINLINE void tiled_product(Size s, double *out, const double *base, double sign, Factor L,
-                             const double *B, idx rows, idx inner, Extent extent)
+                               const double *B, idx rows, idx inner, Extent extent)
 {
     for (idx b = 0; b < s.width; b += TILE * LANES)
         for (idx a = extent == LOWER ? b : 0; a < rows; a += 4) {
@@ -65,8 +69,8 @@ PB_NOINLINE void blas_product(Size s, double *out, const double *base, double si
     for (idx a = 0; a < rows; a += band) {
         int height = (int)smaller(band, rows - a);
         int width = (int)(extent == LOWER ? a + height : s.n);
-        s.dgemm("N", L.column == 1 ? "N" : "T", &width, &height, &depth, &sign, (double *)B, &stride,
-                (double *)L.at + a * L.row, &stride, &keep, out + a * s.stride, &stride);
+        s.dgemm("N", L.column == 1 ? "N" : "T", &width, &height, &depth, &sign, (double *)B,
+                &stride, (double *)L.at + a * L.row, &stride, &keep, out + a * s.stride, &stride);
     }
 }
 
@@ -75,8 +79,8 @@ PB_INLINE void product(Size s, double *out, const double *base, double sign, Fac
                        const double *B, idx rows, idx inner, Extent extent)
 {
     if (s.form == TINY) {
-        UNROLL for (idx a = 0; a < rows; a++)
-            UNROLL for (idx k = 0; k < inner; k++) {
+        UNROLLED_FOR (idx a = 0; a < rows; a++)
+            UNROLLED_FOR (idx k = 0; k < inner; k++) {
                 double *row = out + a * s.stride;
                 const double *start = k ? row : base ? base + a * s.stride : NULL;
                 add_scaled(s, row, start, sign * L.at[a * L.row + k * L.column], B + k * s.stride);
@@ -88,7 +92,8 @@ PB_INLINE void product(Size s, double *out, const double *base, double sign, Fac
     }
 }
 
-/* A matrix of n columns that multiplies from the left, with a list of its nonzeros if they are few. */
+/* A matrix of n columns that multiplies from the left, with a list of its nonzeros if they are few.
+ */
 typedef struct {
     double *rows;
     bool sparse;
@@ -140,7 +145,8 @@ PB_INLINE void row_times(Size s, double *out, const double *base, const Operator
 }
 
 /* out = op x, where `other` is op's transpose */
-PB_INLINE void apply(Size s, double *out, const Operator *op, const Operator *other, const double *x)
+PB_INLINE void apply(Size s, double *out, const Operator *op, const Operator *other,
+                     const double *x)
 {
     if (!is_sparse(s, op)) {
         combine(s, out, NULL, x, other->rows, NULL, s.n);

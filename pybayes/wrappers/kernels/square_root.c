@@ -31,9 +31,11 @@ PB_INLINE double *link_at(Size s, const Work *w, double *links, idx t)
     return links + t * s.n * (2 * s.n + w->columns);
 }
 
-PB_INLINE void predict_root(Size s, Work *w, Roots x, const pb_job *job, idx group, idx t, bool linked)
+PB_INLINE void predict_root(Size s, Work *w, Roots x, const pb_job *job, idx group, idx t,
+                            bool linked)
 {
-    const double *Q = part_at(&job->Q, group, t), *b = job->b.values ? part_at(&job->b, group, t) : NULL;
+    const double *Q = part_at(&job->Q, group, t),
+                 *b = job->b.values ? part_at(&job->b, group, t) : NULL;
     load_A(s, w, part_at(&job->A, group, t));
     if (Q != w->loaded_Q) {
         load_covariance(s, w->Q, w->loaded_Q = Q);
@@ -58,7 +60,8 @@ PB_INLINE void predict_root(Size s, Work *w, Roots x, const pb_job *job, idx gro
     triangulate(s, (Stack){x.S, x.below}, true, (Stack){linked ? x.E : NULL, x.rest}, x.v, x.z);
 
     if (job->predicted_means)
-        store_means(s, scratch(s, false, w, NULL), w->columns, job->predicted_means + (group * w->columns * job->steps + t) * s.n,
+        store_means(s, scratch(s, false, w, NULL), w->columns,
+                    job->predicted_means + (group * w->columns * job->steps + t) * s.n,
                     job->steps * s.n);
     if (job->predicted_covs)
         store_square(s, job->predicted_covs + (group * job->steps + t) * s.n * s.n, x.S, x.F);
@@ -71,20 +74,23 @@ PB_NOINLINE void report_from_root(Work *w, const pb_job *job, idx group, idx at,
     const double *S = roots_in(w).S, *R = w->loaded_R;
     pb_job means_only = *job;
     means_only.observation_covs = NULL;
-    report_observation(s, w, scratch(s, false, w, NULL), &means_only, w->columns, group, at, d, false);
+    report_observation(s, w, scratch(s, false, w, NULL), &means_only, w->columns, group, at, d,
+                       false);
     if (!job->observation_covs)
         return;
     double *cov = job->observation_covs + (group * job->reported + at) * s.j * s.j;
     for (idx i = 0; i < s.j; i++) {
         double *u = w->U + i * s.stride;
-        for (idx a = 0; a < s.n; a++) u[a] = dot(s, S + a * s.stride, w->C + i * s.stride);
+        for (idx a = 0; a < s.n; a++)
+            u[a] = dot(s, S + a * s.stride, w->C + i * s.stride);
         for (idx l = 0; l <= i; l++)
-            cov[i * s.j + l] = cov[l * s.j + i]
-                = dot(s, u, w->U + l * s.stride) + 0.5 * (R[i * s.j + l] + R[l * s.j + i]);
+            cov[i * s.j + l] = cov[l * s.j + i] =
+                dot(s, u, w->U + l * s.stride) + 0.5 * (R[i * s.j + l] + R[l * s.j + i]);
     }
 }
 
-/* For an output without noise: note each variance in v.top, and tell whether it is known already. */
+/* For an output without noise: note each variance in v.top, and tell whether it is known already.
+ */
 PB_NOINLINE bool is_known(Work *w, idx i)
 {
     const Size s = wide_size(w);
@@ -103,7 +109,8 @@ PB_NOINLINE void clear_pinned(Work *w)
     const Roots x = roots_in(w);
     for (idx b = 0; b < s.n; b++)
         if (variance_of(s, x.S, b) < PB_PIVOT * s.n * PB_PIVOT * s.n * x.v.top[b])
-            for (idx a = 0; a <= b; a++) x.S[a * s.stride + b] = 0;
+            for (idx a = 0; a <= b; a++)
+                x.S[a * s.stride + b] = 0;
 }
 
 /* Take in output i: rotate the column S c' into sqrt(r), last row first, which keeps a triangle. */
@@ -111,7 +118,8 @@ PB_INLINE void update_root(Size s, Work *w, Roots x, idx i, bool linked)
 {
     const double *c = w->c.rows + i * s.stride, r = w->r[i];
     double *gain = w->gains + i * s.stride, *link_gain = x.link_gains + i * s.stride;
-    for (idx a = 0; a < s.n; a++) x.u[a] = dot(s, x.S + a * s.stride, c);
+    for (idx a = 0; a < s.n; a++)
+        x.u[a] = dot(s, x.S + a * s.stride, c);
     clear(s, gain);
     clear(s, link_gain);
     if (PB_UNLIKELY(r == 0) && is_known(w, i)) {
@@ -148,10 +156,11 @@ PB_INLINE void update_columns(Size s, Work *w, Roots x, const pb_job *job, idx g
                                      forced ? y + column * job->steps * s.j : NULL, d);
         w->squares[column] += squares;
         if (job->log_likelihoods && forced)
-            job->log_likelihoods[(group * job->series + column) * job->steps + t] = log_norm - 0.5 * squares;
+            job->log_likelihoods[(group * job->series + column) * job->steps + t] =
+                log_norm - 0.5 * squares;
         for (idx i = 0; job->innovations && i < s.j; i++)
-            job->innovations[((group * w->columns + column) * job->steps + t) * s.j + i]
-                = w->seen[i] ? w->weights[i] * sqrt(w->precisions[i]) : 0;
+            job->innovations[((group * w->columns + column) * job->steps + t) * s.j + i] =
+                w->seen[i] ? w->weights[i] * sqrt(w->precisions[i]) : 0;
         if (shifts) {
             combine(s, x.z, NULL, w->weights, x.link_gains, NULL, s.j);
             copy_row(s, shifts + column * s.n, x.z);
@@ -159,18 +168,22 @@ PB_INLINE void update_columns(Size s, Work *w, Roots x, const pb_job *job, idx g
     }
 }
 
-PB_INLINE bool filter_roots(Size s, Work *w, const pb_job *job, idx group, double *root, double *links)
+PB_INLINE bool filter_roots(Size s, Work *w, const pb_job *job, idx group, double *root,
+                            double *links)
 {
     const Roots x = roots_in(w);
     const idx steps = job->steps, columns = w->columns, unreported = steps - job->reported;
     /* The transition that leads up to step t is number t - lag. */
-    const idx lag = job->order == PB_PREDICT_FIRST ? 0 : job->order == PB_PREDICT_LAST ? 1 : steps + 1;
+    const idx lag = job->order == PB_PREDICT_FIRST  ? 0
+                    : job->order == PB_PREDICT_LAST ? 1
+                                                    : steps + 1;
     const double *y = job->ys + group * job->ys_group_stride;
     double log_norm = 0;
 
     copy_rows(s, x.S, s.stride, root, s.n);
     for (idx column = 0; column < columns; column++) {
-        copy_row(s, w->means + column * s.width, job->prior_mean + (group * columns + column) * s.n);
+        copy_row(s, w->means + column * s.width,
+                 job->prior_mean + (group * columns + column) * s.n);
         w->squares[column] = 0;
     }
     /* With the transition last, one more turn of the loop makes the final prediction. */
@@ -190,7 +203,8 @@ PB_INLINE bool filter_roots(Size s, Work *w, const pb_job *job, idx group, doubl
         if (seen) {
             LogSum normalisers = {0, 1};
             decorrelate(s, w, y, seen);
-            for (idx i = 0; i < s.j; i++) update_root(s, w, x, i, link);
+            for (idx i = 0; i < s.j; i++)
+                update_root(s, w, x, i, link);
             add_normalisers(s, w, &normalisers);
             update_columns(s, w, x, job, group, t, y, d, half_of(normalisers), shifts);
             log_norm += half_of(normalisers);
@@ -205,7 +219,8 @@ PB_INLINE bool filter_roots(Size s, Work *w, const pb_job *job, idx group, doubl
             copy_rows(s, link + s.n * s.n, s.n, x.rest, s.stride);
         }
         if (job->means)
-            store_means(s, scratch(s, false, w, NULL), columns, job->means + (group * columns * steps + t) * s.n, steps * s.n);
+            store_means(s, scratch(s, false, w, NULL), columns,
+                        job->means + (group * columns * steps + t) * s.n, steps * s.n);
         if (links) /* the root waits there for the smoother */
             copy_rows(s, job->covs + (group * steps + t) * s.n * s.n, s.n, x.S, s.stride);
         else if (job->covs)
@@ -229,7 +244,8 @@ PB_INLINE bool smooth_roots(Size s, Work *w, const pb_job *job, idx group, doubl
     const Roots x = roots_in(w);
     double *Z = x.rest;
     set_identity(s, Z, 1);
-    for (idx column = 0; column < w->columns; column++) clear(s, w->means + column * s.width);
+    for (idx column = 0; column < w->columns; column++)
+        clear(s, w->means + column * s.width);
 
     for (idx t = job->steps - 1; t >= 0; t--) {
         double *cov = job->covs + (group * job->steps + t) * s.n * s.n;
@@ -262,17 +278,6 @@ PB_INLINE bool smooth_roots(Size s, Work *w, const pb_job *job, idx group, doubl
     return false;
 }
 
-/* A group that overflows leaves NaN in the padding, which must not reach the next. */
-PB_NOINLINE void restore_padding(Work *w)
-{
-    const Size s = wide_size(w);
-    const size_t row = s.stride * sizeof(double);
-    for (int i = 0; i < 5; i++) memset(w->matrices[i], 0, s.width * row);
-    for (int i = 0; i < 4; i++) clear(s, w->vectors[i]);
-    memset(w->U, 0, s.j * row);
-    memset(w->means, 0, w->columns * s.width * sizeof(double));
-}
-
 PB_INLINE int sweep_groups(Size s, Work *w, const pb_job *job, double *roots, double *links)
 {
     for (idx group = 0; group < job->groups; group++) {
@@ -293,7 +298,8 @@ static int sweep(Work *w, const pb_job *job, double *roots, double *links)
     case 1: return sweep_groups((Size){TINY, 1, j, LANES, LANES, NULL}, w, job, roots, links);
     case 2: return sweep_groups((Size){TINY, 2, j, LANES, LANES, NULL}, w, job, roots, links);
     case 3:
-    case 4: return sweep_groups((Size){NARROW, w->size.n, j, LANES, LANES, NULL}, w, job, roots, links);
+    case 4:
+        return sweep_groups((Size){NARROW, w->size.n, j, LANES, LANES, NULL}, w, job, roots, links);
     }
     return sweep_groups(wide_size(w), w, job, roots, links);
 }
