@@ -77,6 +77,8 @@ class ScipyPdf(BatchedPdf):
     def variance(self, cond: ArrayLike | None = None) -> Array:
         if hasattr(self._frozen, "cov"):
             return self._moment("cov").diagonal().copy()
+        if hasattr(self._frozen, "cov_object"):  # the normal of SciPy 1.10.0 has only this
+            return np.array(self._frozen.cov_object.covariance.diagonal(), dtype=np.float64)
         return self._moment("var").reshape(self.shape())
 
     def _moment(self, name: str) -> Array:
