@@ -21,6 +21,7 @@ class Race:
     peers: dict[str, Callable[[], Any]]
     check: Callable[[Any, Any], None]  # raises unless our answer and a peer's agree
     remark: str = ""
+    once: bool = False  # long work: the calls whose answers are checked are the only ones timed
 
 
 def best_times(race: Race, seconds: float) -> dict[str, float]:
@@ -28,13 +29,23 @@ def best_times(race: Race, seconds: float) -> dict[str, float]:
 
     The check also warms up any JIT. Runners take turns, so that noise hits them alike.
     """
-    answer = race.ours()
+    first = {}
+
+    def timed(name: str, runner: Callable[[], Any]) -> Any:
+        start = time.perf_counter()
+        result = runner()
+        first[name] = (time.perf_counter() - start) / race.units
+        return result
+
+    answer = timed("PyBayes", race.ours)
     for name, peer in race.peers.items():
         try:
-            race.check(answer, peer())
+            race.check(answer, timed(name, peer))
         except AssertionError as error:
             raise SystemExit(f"{race.work}: {name} gives another answer\n{error}") from None
     del answer
+    if race.once:
+        return first
 
     runners = {"PyBayes": race.ours, **race.peers}
     best = dict.fromkeys(runners, float("inf"))

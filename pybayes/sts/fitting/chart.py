@@ -12,32 +12,41 @@ from pybayes.sts.fitting.problem import Problem
 from pybayes.wrappers._numpy import Array
 
 _STEP = 1e-3
+# Curvature under this is noise of the differences: it takes a move of 10 to change the cost by 0.1.
+FLAT = 2e-3
 
 
 @lru_cache(maxsize=32)
 def _stencil(size: int) -> tuple[Array, Any, Any]:
     rows, columns = np.triu_indices(size, 1)
     axes = np.eye(size)
-    moves = np.concatenate([axes, axes[rows] + axes[columns]])
-    return np.concatenate([np.zeros((1, size)), moves, -moves]), rows, columns
+    corners = axes[rows] + axes[columns]
+    return np.concatenate([np.zeros((1, size)), axes, -axes, corners, -corners]), rows, columns
 
 
-def stencil(size: int) -> Array:
-    """The size^2 + size + 1 moves, in steps, at which `derivatives` needs a function."""
-    return _stencil(size)[0]
+def stencil(size: int, symmetric: bool = True) -> Array:
+    """The moves, in steps, at which `derivatives` needs a function: size^2 + size + 1 of them.
+
+    Unless `symmetric`, those backwards along two axes are left out, and the Hessian's cross terms
+    are only accurate to first order.
+    """
+    moves = _stencil(size)[0]
+    return moves if symmetric else moves[: 1 + 2 * size + size * (size - 1) // 2]
 
 
 def derivatives(values: Array, steps: Array) -> tuple[Array, Array]:
-    """The gradient and Hessian by central differences, from the values on the `stencil`."""
+    """The gradient and Hessian by central differences, from the values on a `stencil`."""
     size = len(steps)
     _, rows, columns = _stencil(size)
-    ahead, behind = (values[1:] - values[0]).reshape(2, -1)
-    bends = ahead + behind
-    hessian = np.diag(bends[:size])
-    hessian[rows, columns] = hessian[columns, rows] = 0.5 * (
-        bends[size:] - bends[rows] - bends[columns]
-    )
-    return (ahead - behind)[:size] / (2 * steps), hessian / np.outer(steps, steps)
+    rises = values[1:] - values[0]
+    ahead, behind = rises[: 2 * size].reshape(2, size)
+    corners = rises[2 * size :]
+    hessian = np.diag(ahead + behind)
+    cross = corners[: len(rows)] - ahead[rows] - ahead[columns]
+    if len(corners) > len(rows):
+        cross = 0.5 * (cross + corners[len(rows) :] - behind[rows] - behind[columns])
+    hessian[rows, columns] = hessian[columns, rows] = cross
+    return (ahead - behind) / (2 * steps), hessian / np.outer(steps, steps)
 
 
 class Surface:
@@ -145,3 +154,35 @@ class Chart:
         """Tell whether the scale that is held still is not dwarfed by another."""
         shares = self.surface.shares(vector)
         return self.pivot is None or bool(shares.max() < 3 * shares[self.pivot])
+
+
+def covariance(problem: Problem, vector: Array) -> Array:
+    """The inverse of the observed information, by the delta method from a chart.
+
+    It is NaN for a scale at zero, and for whatever the data leave without curvature.
+    """
+    surface = Surface(problem)
+    surface.concentrated = False
+    chart = Chart(surface, vector)
+    inside = np.ones(len(vector), bool)
+    inside[surface.scales] = vector[surface.scales] > 0
+    result = np.full((len(vector), len(vector)), np.nan)
+    size = int(inside.sum())
+    if not size:
+        return result
+    steps = chart.steps(chart.origin)[inside]
+    vectors = chart.vectors(chart.origin + stencil(size) * steps @ np.eye(len(vector))[inside])
+    costs = surface.costs(vectors)[0]
+    if not np.isfinite(costs).all():
+        return result
+    curvatures, directions = np.linalg.eigh(derivatives(costs, steps)[1])
+    ahead, behind = vectors[1 : 1 + 2 * size].reshape(2, size, -1)
+    responses = directions.T @ ((ahead - behind) / (2 * steps[:, None]))
+    curved = curvatures > FLAT
+    lengths = np.linalg.norm(responses, axis=0)
+    known = inside & (np.linalg.norm(responses[~curved], axis=0) < 1e-2 * lengths)
+    for kind, slot in surface.others:
+        if kind == "invertible" and np.abs(kinds.to_partials(-vector[slot])).max() > 1 - 1e-4:
+            known[slot] = False  # on the boundary, like a scale at zero
+    spread = responses[curved] / np.sqrt(curvatures[curved, None])
+    return np.where(np.outer(known, known), spread.T @ spread, result)

@@ -53,4 +53,7 @@ def fit(model: Any, y: Any, initial: Any, restarts: Any, max_iterations: Any) ->
     iterations = arrays.as_count(max_iterations, 1, "max_iterations")
     problem, timeline = prepare(model, y)
     optimum = search.maximise(problem, _starting_values(problem, initial), restarts, iterations)
-    return Fit(problem, timeline, optimum.vector, optimum.converged, optimum.message)
+    result = Fit(problem, timeline, optimum.vector, optimum.converged, optimum.message)
+    if not np.isfinite(result.log_likelihood):
+        raise ValueError(search.IMPOSSIBLE)
+    return result

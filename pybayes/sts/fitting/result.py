@@ -11,11 +11,11 @@ import numpy as np
 
 import pybayes._arrays as arrays
 import pybayes.sts.fitting.archive as archive
+import pybayes.sts.fitting.chart as charts
 import pybayes.sts.fitting.diagnostics as diagnostics
 import pybayes.sts.fitting.marginals as marginals
 import pybayes.sts.fitting.regressors as designs
 import pybayes.sts.fitting.report as report
-import pybayes.sts.fitting.search as search
 import pybayes.sts.fitting.states as states
 import pybayes.sts.fitting.timeline as timelines
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
@@ -64,7 +64,7 @@ class Fit:
     @cached_property
     def _errors(self) -> Array:
         fitted = Problem(self.model, self._problem.y[: self._fitted_steps])
-        return np.sqrt(search.covariance(fitted, self._vector).diagonal())
+        return np.sqrt(charts.covariance(fitted, self._vector).diagonal())
 
     @property
     def model(self) -> Any:

@@ -12,17 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pybayes.sts.fitting.chart as charts
-import pybayes.sts.fitting.parameter as kinds
+import pybayes.sts.fitting.starting as starting
 from pybayes.sts.fitting.chart import Chart, Surface
 from pybayes.sts.fitting.problem import Problem
 from pybayes.wrappers._numpy import Array
 
 # A search has converged when Newton's step promises less log-likelihood than this.
 _GAIN = 1e-6
-# Curvature under this is noise of the differences: it takes a move of 10 to change the cost by 0.1.
-_FLAT = 2e-3
 # With more coordinates than this a Hessian costs so much that BFGS goes first.
 _FEW = 7
+# Maxima whose log-likelihoods differ by less than this are as good as each other.
+_SAME = 1e-3
+
+IMPOSSIBLE = "y is impossible under the model, or overflows it: does the model lack noise?"
 
 
 class Optimum(NamedTuple):
@@ -45,6 +47,7 @@ class _Climb:
         self.surface, self.left, self.rival = surface, iterations, rival
         self.best = Optimum(vector, np.inf, False, "the search stalled short of a maximum")
         self.over = False
+        self.careful = bool(surface.others)  # coefficients make ridges, which need exact Hessians
         self._latest: tuple[Any, ...] = (None,)
 
     def run(self) -> Optimum:
@@ -68,7 +71,8 @@ class _Climb:
                     hess=lambda x: self._expand(x)[3],
                     options={"gtol": 0.0, "maxiter": 15},
                 )
-            self.over = self.over or not self.best.cost < before - 1e-3 * _GAIN
+            if not self.best.cost < before - 1e-3 * _GAIN:
+                self.over, self.careful = self.over or self.careful, True
         return self.best
 
     def _evaluate(self, xs: Array) -> tuple[Array, bool]:
@@ -99,13 +103,19 @@ class _Climb:
         if np.array_equal(x, self._latest[0]):
             return self._latest
         steps = self.chart.steps(x)
-        costs, better = self._evaluate(x + charts.stencil(len(x)) * steps)
+        costs, better = self._evaluate(x + charts.stencil(len(x), self.careful) * steps)
         self.left -= 1
         if np.isfinite(costs).all():
             gradient, hessian = charts.derivatives(costs, steps)
+            curvatures, directions = np.linalg.eigh(hessian)
+            if len(x) and curvatures[0] < -charts.FLAT - 1e-7 * curvatures[-1]:
+                # SciPy finds no step from a saddle, such as a scale of zero, unless it is tilted.
+                down = directions[:, 0]
+                gradient = gradient + np.copysign(1e-3 * curvatures[0], gradient @ down) * down
+            elif better:
+                move = directions @ (gradient @ directions / np.maximum(curvatures, charts.FLAT))
+                self._judge(x - move, 0.5 * gradient @ move)
             self._latest = x.copy(), costs[0], gradient, hessian
-            if better:
-                self._judge(gradient, hessian)
         else:
             self._latest = x.copy(), np.inf, np.ones(len(x)), np.eye(len(x))
         if self.left <= 0:
@@ -114,43 +124,16 @@ class _Climb:
             raise _Stop
         return self._latest
 
-    def _judge(self, gradient: Array, hessian: Array) -> None:
-        curvatures, directions = np.linalg.eigh(hessian)
-        if len(curvatures) and curvatures[0] < -_FLAT - 1e-7 * curvatures[-1]:
-            return
-        gain = 0.5 * ((gradient @ directions) ** 2 / np.maximum(curvatures, _FLAT)).sum()
-        if gain < _GAIN:
-            self._finish(True, "the likelihood is at a maximum")
-        if gain < 0.05 and self.best.cost - 2 * gain > self.rival - 0.01:
+    def _judge(self, target: Array, gain: float) -> None:
+        """End the search if Newton's step, to `target`, promises too small a `gain`."""
+        cost = self.best.cost
+        if gain < 0.05 and cost - 2 * gain > self.rival - _SAME:
             self._finish(False, "the search was heading for no better maximum")
-
-
-def _spread(count: int, size: int) -> Any:
-    """Points that fill the unit cube evenly (Roberts's sequence), the same on every machine."""
-    ratio = 2.0
-    for _ in range(30):
-        ratio = (1 + ratio) ** (1 / (size + 1))
-    return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, size + 1))) % 1
-
-
-def _candidates(surface: Surface, count: int) -> Array:
-    """The guess, and then vectors all over the plausible range."""
-    cube, scales = _spread(count, len(surface.guess)), surface.scales
-    vectors = np.tile(surface.guess, (count, 1))
-    if len(scales):
-        shares = surface.resolutions[scales] ** cube[1:, scales]
-        shares /= shares.max(1, keepdims=True)
-        if not surface.concentrated:
-            shares *= 0.03 ** _spread(count - 1, 1)
-        vectors[1:, scales] = shares * surface.units[scales]
-    moved = slice(count // 3 if len(scales) > 1 else 1, None)
-    for kind, slot in surface.others:
-        if kind == "positive":
-            vectors[moved, slot] *= 4 ** (cube[moved, slot] - 0.5)
-        elif kind != "real":
-            reach = 3.0 / np.sqrt(1 + np.arange(slot.stop - slot.start) // 2)
-            vectors[moved, slot] = kinds.constrain(kind, reach * (cube[moved, slot] - 0.5))
-    return vectors
+        # This near, a last step that gains what it promised needs no derivatives to confirm it.
+        if gain < 200 * _GAIN:
+            gained = cost - self._evaluate(target[None])[0][0]
+            if gain < _GAIN or abs(gained - gain) < 0.02 * gain:
+                self._finish(True, "the likelihood is at a maximum")
 
 
 def _snap_to_zero(surface: Surface, optimum: Optimum) -> Optimum:
@@ -175,28 +158,38 @@ def maximise(problem: Problem, initial: dict[str, Any], restarts: Any, iteration
         surface.guess[slot] = initial.get(parameter.name, surface.guess[slot])
     if not problem.size:
         return Optimum(surface.guess, np.nan, True, "no parameter is free")
-    if restarts is None:
-        restarts = _default_restarts(surface)
-    vectors = _candidates(surface, max(4 * problem.size, 4 * restarts + 1))
+    shaping = sum([slot.stop - slot.start for kind, slot in surface.others if kind != "real"])
+    probing = restarts != 0 and len(surface.scales) > 1
+    restarts = min(2 * shaping, 8) if restarts is None else restarts
+    spare = min(1500 // len(problem.y), 32)  # short series cost little, and have more maxima
+    vectors = starting.candidates(surface, max(2 * problem.size, 4 * restarts + 1, spare))
     costs = surface.costs(vectors)[0]
     if costs.min() == np.inf or surface.count <= problem.size:
         _check_enough(problem, vectors[0])
     if costs.min() == np.inf:
-        raise ValueError("y is impossible under the model at every starting value: add noise to it")
-    found: list[Optimum] = []
+        raise ValueError(IMPOSSIBLE)
     order = [int(i) for i in np.argsort(costs, kind="stable") if costs[i] < np.inf]
-    if 0 in order and (initial or surface.others):
+    if 0 in order and (initial or shaping):
         order.insert(0, order.pop(order.index(0)))
-    for i in order[: restarts + 1]:
-        rival = min([optimum.cost for optimum in found if optimum.converged], default=np.inf)
-        with np.errstate(all="ignore"):
-            found.append(_Climb(surface, vectors[i], iterations, rival).run())
-        if found[-1].cost > rival - 0.01 and not found[-1].converged:
-            found.pop()
-        if surface.is_exact(found[-1].vector):
-            return found[-1]
-    best = min(found, key=lambda optimum: optimum.cost - 10 * _GAIN * optimum.converged)
+
+    best = Optimum(vectors[0], np.inf, False, "")
+    for tries, i in enumerate(order):
+        if tries > (restarts if best.converged else restarts + 2) or surface.is_exact(best.vector):
+            break
+        best = _improved(surface, best, vectors[i], iterations)
+    if surface.is_exact(best.vector):
+        return best
+    for vector in starting.other_hills(surface, best.vector, best.cost) if probing else ():
+        best = _improved(surface, best, vector, iterations)
     return _snap_to_zero(surface, best)
+
+
+def _improved(surface: Surface, best: Optimum, start: Array, iterations: int) -> Optimum:
+    """The better of `best` and the end of one more search."""
+    with np.errstate(all="ignore"):
+        found = _Climb(surface, start, iterations, best.cost if best.converged else np.inf).run()
+    # A search that was given up may be a little ahead of the one whose maximum it was nearing.
+    return min(best, found, key=lambda optimum: optimum.cost - _SAME * optimum.converged)
 
 
 def _check_enough(problem: Problem, vector: Array) -> None:
@@ -207,42 +200,3 @@ def _check_enough(problem: Problem, vector: Array) -> None:
             f"y has too few observations: {seen}, of which {seen - count} go to the initial state "
             f"and {count} are left for {problem.size} free parameters"
         )
-
-
-def _default_restarts(surface: Surface) -> int:
-    shaping = sum([slot.stop - slot.start for kind, slot in surface.others if kind != "real"])
-    return min(1 + 2 * shaping, 8)
-
-
-def covariance(problem: Problem, vector: Array) -> Array:
-    """The inverse of the observed information, by the delta method from a chart.
-
-    It is NaN for a scale at zero, and for whatever the data leave without curvature.
-    """
-    surface = Surface(problem)
-    surface.concentrated = False
-    chart = Chart(surface, vector)
-    inside = np.ones(len(vector), bool)
-    inside[surface.scales] = vector[surface.scales] > 0
-    result = np.full((len(vector), len(vector)), np.nan)
-    size = int(inside.sum())
-    if not size:
-        return result
-    steps = chart.steps(chart.origin)[inside]
-    vectors = chart.vectors(
-        chart.origin + charts.stencil(size) * steps @ np.eye(len(vector))[inside]
-    )
-    costs = surface.costs(vectors)[0]
-    if not np.isfinite(costs).all():
-        return result
-    curvatures, directions = np.linalg.eigh(charts.derivatives(costs, steps)[1])
-    ahead, behind = vectors[1:].reshape(2, -1, len(vector))[:, :size]
-    responses = directions.T @ ((ahead - behind) / (2 * steps[:, None]))
-    curved = curvatures > _FLAT
-    lengths = np.linalg.norm(responses, axis=0)
-    known = inside & (np.linalg.norm(responses[~curved], axis=0) < 1e-2 * lengths)
-    for kind, slot in surface.others:
-        if kind == "invertible" and np.abs(kinds.to_partials(-vector[slot])).max() > 1 - 1e-4:
-            known[slot] = False  # on the boundary, like a scale at zero
-    spread = responses[curved] / np.sqrt(curvatures[curved, None])
-    return np.where(np.outer(known, known), spread.T @ spread, result)

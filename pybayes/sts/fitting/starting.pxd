@@ -1,0 +1,1 @@
+# Mostly NumPy calls, which need no C types.
