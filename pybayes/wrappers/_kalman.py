@@ -62,7 +62,8 @@ def _update(outputs: Outputs, y: Array, m: Array, P: Array) -> tuple[Array, Arra
         P = symmetric(half - k.swapaxes(1, 2) * (c @ half - r * k))
         if exact:
             # What an exact output pins down has no variance left, rather than rounding noise.
-            left = ~(variances(P) < np.where(r == 0, PIVOT * n * k * u, 0)[:, 0])
+            # Older rounding, even if negative, must stay: clearing it would undo P c' = 0.
+            left = ~(np.abs(variances(P)) < np.where(r == 0, PIVOT * n * k * u, 0)[:, 0])
             P = P * (left[:, :, None] & left[:, None, :])
             size = np.abs(c).sum(2, keepdims=True) * np.abs(m).max(2, keepdims=True) + scale**0.5
             size[:, :series] += np.abs(y[:, :, i, None])

@@ -26,9 +26,10 @@ PB_INLINE void joseph(Size s, Work *w, Scratch x, idx i)
     add_scaled(s, x.z, x.z, -r, x.k);
     subtract_outer(s, x.P, x.k, x.z);
     mirror(s, x.P);
-    /* What an exact output pins down has no variance left, rather than rounding noise. */
+    /* What an exact output pins down has no variance left, rather than rounding noise. Older
+     * rounding, even if negative, must stay: clearing its row would undo P c' = 0, and errors grow. */
     for (idx a = 0; a < s.n; a++)
-        if (PB_UNLIKELY(x.P[a * s.stride + a] < noise * x.k[a] * x.u[a])) {
+        if (PB_UNLIKELY(fabs(x.P[a * s.stride + a]) < noise * x.k[a] * x.u[a])) {
             for (idx b = 0; b < s.n; b++)
                 x.P[a * s.stride + b] = x.P[b * s.stride + a] = 0;
         }
