@@ -83,6 +83,17 @@ def test_a_declared_frequency_is_kept(step, tmp_path):
     same_labels(sts.load(tmp_path / "fit.json").forecast(10).index, index[20:])
 
 
+@pytest.mark.parametrize(
+    ("start", "zone"),
+    [("2024-03-20", "dateutil/Europe/Prague"), ("2018-10-20", "America/Sao_Paulo")],
+    ids=["another library's zone", "a midnight that does not exist"],
+)
+def test_awkward_time_zones(start, zone, tmp_path):
+    index = dates(start, offsets.Day()).tz_localize(zone, nonexistent="shift_forward")
+    fixed_level().fit(pd.Series(walk(20), index[:20])).save(tmp_path / "fit.json")
+    assert list(sts.load(tmp_path / "fit.json").forecast(10).index) == list(index[20:])
+
+
 @pytest.mark.parametrize("start", range(1, 8))
 def test_skipped_dates_are_gaps(start):
     days = [datetime.date(2024, 1, start + day) for day in (0, 1, 4)]

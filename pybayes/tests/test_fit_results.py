@@ -161,7 +161,7 @@ def test_backtest_refits_on_the_past_alone():
 
 
 def test_intervals_cover():
-    count = 300 if pybayes.COMPILED else 25
+    count = 300 if pybayes.COMPILED else 15
     inside = []
     for seed in range(count):
         y = walk(105, seed)

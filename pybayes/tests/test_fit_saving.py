@@ -76,7 +76,7 @@ def test_a_component_of_ones_own_is_passed_again(tmp_path):
     check_same(fit, sts.load(tmp_path / "fit.json", [MeanReverting(1.0)]))
     check_same(fit, pickle.loads(pickle.dumps(fit)))
     for wrong in ([], [MeanReverting(2.0)]):
-        with pytest.raises(ValueError, match="class MeanReverting.*components="):
+        with pytest.raises(ValueError, match=r"class MeanReverting.*components="):
             sts.load(tmp_path / "fit.json", wrong)
 
 

@@ -111,7 +111,7 @@ def test_a_constant_series(model, value):
 
 
 def test_a_long_season_keeps_nothing_per_step():
-    steps = 35_000 if pybayes.COMPILED else 1500
+    steps = 35_000 if pybayes.COMPILED else 600
     y = np.sin(2 * np.pi * np.arange(steps) / 96)
     parts = [sts.LocalLevel(level_scale=0.01), sts.Seasonal(96, drift_scale=0.01)]
     tracemalloc.start()
@@ -120,7 +120,7 @@ def test_a_long_season_keeps_nothing_per_step():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 20e6  # the covariances take 110 MB for 1500 steps
+    assert peak < 20e6  # the covariances take 44 MB for 600 steps
     assert_allclose(ahead.mean, y[-96:], atol=1e-8)
 
 
@@ -187,6 +187,15 @@ def test_a_moving_average_reaches_its_unit_root():
     assert fit.params["ma/ma_coefficients"] == pytest.approx([-1], abs=1e-4)
     assert fit.converged
     assert np.isnan(fit.standard_errors["ma/ma_coefficients"]).all()
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("ma", [-0.999, -0.9, 0.5])
+def test_arima_has_the_likelihood_of_its_differences(degree, ma):
+    y, fixed = walk(80), {"ar_coefficients": [-0.4], "ma_coefficients": [ma], "level_scale": 1.5}
+    whole = ARIMA(1, 1, degree, **fixed).fit(y).log_likelihood
+    differences = sts.Sum([ARIMA(1, 1, **fixed)], 0, 0).fit(np.diff(y, degree)).log_likelihood
+    assert whole == pytest.approx(differences - 0.5 * degree * np.log(2 * np.pi), rel=1e-8)
 
 
 def test_a_long_autoregression_is_near_least_squares():

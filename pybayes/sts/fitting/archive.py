@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import shutil
 import uuid
 import zlib
@@ -61,7 +62,7 @@ def _describe_timeline(timeline: Timeline | None) -> Any:
 
     first, step = timeline.first, _describe_step(timeline.step)
     if isinstance(first, pd.Timestamp):
-        zone = None if first.tz is None else getattr(first.tz, "key", None) or str(first.tz)
+        zone = None if first.tz is None else _zone_name(first)
         start = {"type": "datetime", "first": first.isoformat(), "time_zone": zone}
         start["unit"] = getattr(first, "unit", "ns")
     elif isinstance(first, pd.Period):
@@ -72,6 +73,18 @@ def _describe_timeline(timeline: Timeline | None) -> Any:
         start = {"type": "number", "first": first}
     names = {"name": _label(timeline.index_name), "series_name": _label(timeline.series_name)}
     return {**start, "step": step, **names}
+
+
+def _zone_name(date: Any) -> str:
+    """The name of a date's time zone, whichever library provides it."""
+    zone = date.tz
+    if zone.utcoffset(None) is not None:
+        return date.isoformat()[-6:] if zone.utcoffset(None) else "UTC"
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(\w[\w/+-]*)'\)", repr(zone)):
+        return match[1]
+    raise ValueError(f"cannot save the time zone {zone!r}: convert y to one that has a name")
 
 
 def _describe_step(step: Any) -> Any:

@@ -158,9 +158,8 @@ def maximise(problem: Problem, initial: dict[str, Any], restarts: Any, iteration
         surface.guess[slot] = initial.get(parameter.name, surface.guess[slot])
     if not problem.size:
         return Optimum(surface.guess, np.nan, True, "no parameter is free")
-    shaping = sum([slot.stop - slot.start for kind, slot in surface.others if kind != "real"])
     probing = restarts != 0 and len(surface.scales) > 1
-    restarts = min(2 * shaping, 8) if restarts is None else restarts
+    restarts = starting.default_restarts(surface) if restarts is None else restarts
     spare = min(1500 // len(problem.y), 32)  # short series cost little, and have more maxima
     vectors = starting.candidates(surface, max(2 * problem.size, 4 * restarts + 1, spare))
     costs = surface.costs(vectors)[0]
@@ -169,7 +168,7 @@ def maximise(problem: Problem, initial: dict[str, Any], restarts: Any, iteration
     if costs.min() == np.inf:
         raise ValueError(IMPOSSIBLE)
     order = [int(i) for i in np.argsort(costs, kind="stable") if costs[i] < np.inf]
-    if 0 in order and (initial or shaping):
+    if 0 in order and (initial or surface.others):
         order.insert(0, order.pop(order.index(0)))
 
     best = Optimum(vectors[0], np.inf, False, "")

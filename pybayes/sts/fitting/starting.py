@@ -24,6 +24,15 @@ def _spread(count: int, size: int) -> Any:
     return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, size + 1))) % 1
 
 
+def default_restarts(surface: Surface) -> int:
+    """More for more coefficients, but none for a plain autoregression, which is least squares."""
+    shaping = [(kind, slot) for kind, slot in surface.others if kind != "real"]
+    plain = [kind for kind, _ in shaping] == ["stationary"] and len(surface.scales) == 1
+    if plain and surface.concentrated and np.isfinite(surface.problem.y).all():
+        return 0
+    return min(2 * sum([slot.stop - slot.start for _, slot in shaping]), 8)
+
+
 def candidates(surface: Surface, count: int) -> Array:
     """The guess, and then vectors all over the plausible range."""
     cube, scales = _spread(count, len(surface.guess)), surface.scales
