@@ -118,7 +118,8 @@ def weights(problem: Problem, vector: Array, end: End) -> dict[str, tuple[Array,
     found, stop = {}, 0
     each = problem.model._build_each(problem.values(vector), 0, 1)
     for component, (_, start) in zip(problem.model.components, each, strict=True):
-        own = slice(stop, stop := stop + start.mean.shape[-1])
+        own = slice(stop, stop + start.mean.shape[-1])
+        stop = own.stop
         if component.name in names:
             found[names[component.name]] = end.columns[0, 0, own].copy(), np.sqrt(variances[own])
     return found
