@@ -13,8 +13,13 @@ cnp.import_array()
 cdef extern from "dispatch.h":
     bint pb_use_avx2()
 
-cdef extern from "Python.h":
-    Py_ssize_t references "Py_REFCNT"(PyObject* value)
+cdef extern from "arrays.h":
+    bint pb_has_floats(PyObject* value)
+    bint pb_is_dense(PyObject* value)
+    bint pb_same_shape(PyObject* first, PyObject* second)
+    bint pb_is_private(PyObject* array)
+    Py_ssize_t pb_count(PyObject* array)
+    double* pb_data(PyObject* array)
 
 Array = NDArray[np.float64]
 
@@ -23,32 +28,20 @@ def vector_path():
     return "avx2" if pb_use_avx2() else "generic"
 
 
-cdef inline bint has_floats(object value) noexcept:
-    return (
-        cnp.PyArray_CheckExact(value)
-        and cnp.PyArray_TYPE(<cnp.ndarray>value) == cnp.NPY_DOUBLE
-        and cnp.PyArray_ISNOTSWAPPED(<cnp.ndarray>value)
-    )
-
-
 cpdef bint is_floats(object value) noexcept:
-    return has_floats(value)
+    return pb_has_floats(<PyObject*>value)
 
 
 cdef inline bint is_dense(object value) noexcept:
-    return has_floats(value) and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>value)
+    return pb_is_dense(<PyObject*>value)
 
 
 cdef inline Py_ssize_t count(object array) noexcept:
-    cdef Py_ssize_t size = 1
-    cdef int axis
-    for axis in range(cnp.PyArray_NDIM(<cnp.ndarray>array)):
-        size *= cnp.PyArray_DIM(<cnp.ndarray>array, axis)
-    return size
+    return pb_count(<PyObject*>array)
 
 
 cdef inline double* address(object array) noexcept:
-    return <double*>cnp.PyArray_DATA(<cnp.ndarray>array)
+    return pb_data(<PyObject*>array)
 
 
 cpdef bint is_vector(object value, Py_ssize_t size) noexcept:
@@ -163,36 +156,8 @@ cpdef bint any_infinite(object array) except -1:
 cpdef bint same(object first, object second) except -1:
     if not (is_dense(first) and is_dense(second)):
         return first.shape == second.shape and first.tobytes() == second.tobytes()
-    cdef int axis, ndim = cnp.PyArray_NDIM(<cnp.ndarray>first)
-    if ndim != cnp.PyArray_NDIM(<cnp.ndarray>second):
-        return False
-    for axis in range(ndim):
-        if cnp.PyArray_DIM(<cnp.ndarray>first, axis) != cnp.PyArray_DIM(<cnp.ndarray>second, axis):
-            return False
-    return memcmp(address(first), address(second), count(first) * sizeof(double)) == 0
-
-
-# `Tracked` runs a dozen times in a filter's step, so its helpers take no references.
-
-cdef inline void* data(PyObject* array) noexcept:
-    return cnp.PyArray_DATA(<cnp.ndarray>array)
-
-
-cdef inline bint mirrors(PyObject* array, PyObject* snapshot) noexcept:
-    """Whether an ndarray has the type and the layout of a snapshot."""
-    cdef int axis, ndim = cnp.PyArray_NDIM(<cnp.ndarray>snapshot)
-    if not (is_dense(<object>array) and cnp.PyArray_NDIM(<cnp.ndarray>array) == ndim):
-        return False
-    for axis in range(ndim):
-        if cnp.PyArray_DIM(<cnp.ndarray>array, axis) != cnp.PyArray_DIM(<cnp.ndarray>snapshot, axis):
-            return False
-    return True
-
-
-cdef inline bint is_private(PyObject* array) noexcept:
-    """Whether one reference alone can see this memory, so that reusing it surprises nobody."""
-    return references(array) == 1 and cnp.PyArray_CHKFLAGS(
-        <cnp.ndarray>array, cnp.NPY_ARRAY_CARRAY | cnp.NPY_ARRAY_OWNDATA
+    return pb_same_shape(<PyObject*>first, <PyObject*>second) and not memcmp(
+        address(first), address(second), count(first) * sizeof(double)
     )
 
 
@@ -202,8 +167,10 @@ cdef class Tracked:
         self.array, self.snapshot, self.size = array, snapshot, count(snapshot)
 
     cpdef bint edited(self) except -1:
-        if self.size and mirrors(<PyObject*>self.array, <PyObject*>self.snapshot):
-            return memcmp(data(<PyObject*>self.array), data(<PyObject*>self.snapshot), 8 * self.size) != 0
+        cdef PyObject* array = <PyObject*>self.array
+        cdef PyObject* snapshot = <PyObject*>self.snapshot
+        if self.size and pb_is_dense(array) and pb_same_shape(array, snapshot):
+            return memcmp(pb_data(array), pb_data(snapshot), self.size * sizeof(double)) != 0
         return not same(self.array, self.snapshot)
 
     cpdef overwrite(self, object value):
@@ -214,13 +181,12 @@ cdef class Tracked:
     cdef int overwrite_from(self, const double* value, Py_ssize_t size) except -1:
         if size != self.size or size == 0:
             raise ValueError(f"cannot overwrite {self.size} numbers with {size}")
-        if not is_private(<PyObject*>self.snapshot):
+        if not pb_is_private(<PyObject*>self.snapshot):
             self.snapshot = cnp.PyArray_Copy(self.snapshot)
-        if not (
-            mirrors(<PyObject*>self.array, <PyObject*>self.snapshot)
-            and is_private(<PyObject*>self.array)
-        ):
+        cdef PyObject* array = <PyObject*>self.array
+        cdef PyObject* snapshot = <PyObject*>self.snapshot
+        if not (pb_is_dense(array) and pb_is_private(array) and pb_same_shape(array, snapshot)):
             self.array = cnp.PyArray_Copy(self.snapshot)
-        memcpy(data(<PyObject*>self.snapshot), value, 8 * size)
-        memcpy(data(<PyObject*>self.array), value, 8 * size)
+        memcpy(pb_data(snapshot), value, size * sizeof(double))
+        memcpy(pb_data(<PyObject*>self.array), value, size * sizeof(double))
         return 0

@@ -18,9 +18,9 @@ static Size general_size(idx n, idx j, pb_dgemm *dgemm)
 
 PB_INLINE Size tiny_size(idx n, idx j) { return (Size){TINY, n, j, LANES, LANES, NULL}; }
 
-PB_INLINE Size narrow_size(const Work *w, idx width)
+PB_INLINE Size narrow_size(idx n, idx j, idx width)
 {
-    return (Size){NARROW, w->size.n, w->size.j, width, width, NULL};
+    return (Size){NARROW, n, j, width, width, NULL};
 }
 
 /* Whether the job is of the commonest kind: one series to a group, constant matrices, and no
@@ -61,15 +61,15 @@ PB_INLINE int sweep_groups(Size s, bool simple, Work *w, const pb_job *job)
 
 SPECIALISE(sweep_1_by_1, tiny_size(1, 1), true)
 SPECIALISE(sweep_2_by_1, tiny_size(2, 1), true)
-SPECIALISE(sweep_4_by_2, tiny_size(4, 2), true)
+SPECIALISE(sweep_4_by_2, narrow_size(4, 2, 4), true)
 SPECIALISE(sweep_1, tiny_size(1, w->size.j), false)
 SPECIALISE(sweep_2, tiny_size(2, w->size.j), false)
 SPECIALISE(sweep_3, tiny_size(3, w->size.j), false)
-SPECIALISE(sweep_4, tiny_size(4, w->size.j), false)
+SPECIALISE(sweep_4, narrow_size(4, w->size.j, 4), false)
 SPECIALISE(sweep_any, wide_size(w), false)
 #ifdef __AVX2__
-SPECIALISE(sweep_to_8, narrow_size(w, 8), false)
-SPECIALISE(sweep_to_12, narrow_size(w, 12), false)
+SPECIALISE(sweep_to_8, narrow_size(w->size.n, w->size.j, 8), false)
+SPECIALISE(sweep_to_12, narrow_size(w->size.n, w->size.j, 12), false)
 #endif
 
 static int sweep(Work *w, const pb_job *job)

@@ -26,7 +26,7 @@
 typedef ptrdiff_t idx;
 
 typedef enum {
-    TINY,   /* n is a constant up to 4, so scalars in registers beat vectors in memory */
+    TINY,   /* n is a small constant, so scalars in registers beat vectors in memory */
     NARROW, /* the width is a constant up to 12 */
     WIDE    /* any size; the only form that skips zeros or calls BLAS */
 } Form;

@@ -85,6 +85,8 @@ PB_INLINE void product(Size s, double *out, const double *base, double sign, Fac
                 const double *start = k ? row : base ? base + a * s.stride : NULL;
                 add_scaled(s, row, start, sign * L.at[a * L.row + k * L.column], B + k * s.stride);
             }
+    } else if (s.form == NARROW && s.width == LANES && rows <= 4) {
+        tile(s, 1, out, base, sign, L, B, inner);
     } else if (s.dgemm) {
         blas_product(s, out, base, sign, L, B, rows, inner, extent);
     } else {
