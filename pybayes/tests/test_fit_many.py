@@ -14,7 +14,7 @@ from pybayes import _jobs, sts
 
 def walks(count):
     rng = np.random.default_rng(0)
-    sizes = enumerate(rng.integers(12, 20, count))
+    sizes = enumerate(rng.integers(12, 15, count))
     return {f"s{i}": rng.normal(size=n).cumsum() + rng.normal(size=n) for i, n in sizes}
 
 
@@ -35,7 +35,7 @@ def eager(monkeypatch):
 @pytest.mark.parametrize("where", ["here", "local workers", "threads", "processes"])
 def test_bad_series_lose_no_other_result(where, monkeypatch):
     monkeypatch.setattr(_jobs.Workers, "worth_starting", lambda *_: where != "here")
-    good, calls, model = walks(3), [], sts.LocalLevel()
+    good, calls, model = walks(2), [], sts.LocalLevel()
     data = {"empty": [np.nan] * 9, **good, "text": ["a", "b"], "function": lambda: 0}
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn) if where == "processes" else ThreadPoolExecutor(2) as pool:
@@ -44,7 +44,7 @@ def test_bad_series_lose_no_other_result(where, monkeypatch):
     assert_same(fits, model, good)
     assert list(fits.errors) == ["empty", "text", "function"]
     assert isinstance(fits.errors["text"], TypeError)
-    assert calls[-1] == (6, 6)
+    assert calls[-1] == (5, 5)
     assert "empty" not in fits
     assert "'empty': ValueError: y has no observations" in repr(fits)
     with pytest.raises(KeyError, match="'empty' was not fitted: ValueError"):

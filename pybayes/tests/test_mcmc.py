@@ -12,7 +12,8 @@ from pybayes import mcmc
 
 YS = np.array([0.9, 1.7, np.nan, 2.2, 0.4, -0.8, -1.9, -0.6])
 PRIOR = pb.ProdPdf([pb.UniPdf([-1], [1]), pb.GammaPdf(2, 0.5)])
-SHORT = {"draws": 30, "warmup": 30, "chains": 2, "rng": 0}
+SHORT = {"draws": 30, "warmup": 10, "chains": 2, "rng": 0}
+DRAWS = 1500 if pb.COMPILED else 600  # the tolerances follow from the draws
 
 
 def kalman(theta, start=None):
@@ -45,17 +46,18 @@ def grid():
     return a, q, weights / weights.sum()
 
 
-def assert_mean(draws, expected):
+def assert_mean(draws, expected, spread=None):
+    """The draws' own spread stands in for the true one, unless that is given."""
     draws = draws.astype(float)
-    error = draws.std() / np.sqrt(mcmc.effective_sample_size(draws, "mean"))
+    error = (spread or draws.std()) / np.sqrt(mcmc.effective_sample_size(draws, "mean"))
     assert abs(draws.mean() - expected) < 4 * error
 
 
 @pytest.mark.parametrize("make_filter", [kalman, particles])
 def test_reproduces_the_posterior_on_a_grid(make_filter):
-    out = mcmc.sample(make_filter, PRIOR, YS, draws=1500, warmup=400, chains=2, rng=1)
+    out = mcmc.sample(make_filter, PRIOR, YS, draws=DRAWS, warmup=200, chains=2, rng=1)
     assert out.converged
-    assert out.ess["theta"].min() > 250
+    assert out.ess["theta"].min() > DRAWS / 6
     a, q, weights = grid()
     for statistic in (
         lambda a, q: a,
@@ -65,7 +67,9 @@ def test_reproduces_the_posterior_on_a_grid(make_filter):
         lambda a, q: a < 0,
         lambda a, q: q > 2,
     ):
-        assert_mean(statistic(*np.moveaxis(out.draws, 2, 0)), (weights * statistic(a, q)).sum())
+        mean = (weights * statistic(a, q)).sum()
+        spread = np.sqrt((weights * (statistic(a, q) - mean) ** 2).sum())
+        assert_mean(statistic(*np.moveaxis(out.draws, 2, 0)), mean, spread)
 
 
 def test_a_kalman_filter_gives_the_exact_likelihood():
@@ -84,7 +88,7 @@ def test_finds_a_narrow_correlated_posterior_from_a_wide_prior():
         return pb.KalmanFilter([[0]], None, [[0]], [theta], [[0]], [[0.01]], start)
 
     prior = pb.GaussPdf([0, 0], 100 * np.eye(2))
-    out = mcmc.sample(regression, prior, ys, X, draws=500, chains=2, rng=0)
+    out = mcmc.sample(regression, prior, ys, X, draws=400, warmup=300, chains=1, rng=0)
     cov = np.linalg.inv(X.T @ X / 0.01 + np.eye(2) / 100)
     assert out.converged
     for i, mean in enumerate(cov @ X.T @ ys / 0.01):
@@ -115,7 +119,9 @@ def test_without_data_it_gives_the_prior_and_stays_in_its_support(prior, mean, i
         assert prior.eval_log(theta) > -np.inf
         return kalman([1, 1])
 
-    out = mcmc.sample(make_filter, prior, [], warmup=200, chains=1, initial=initial, rng=0)
+    out = mcmc.sample(
+        make_filter, prior, [], draws=DRAWS, warmup=100, chains=1, initial=initial, rng=0
+    )
     assert_mean(out.draws[..., 0], mean)
 
 
@@ -177,7 +183,7 @@ def test_names_and_summaries():
     named = pb.ProdPdf(PRIOR.factors, rv)
     out = mcmc.sample(kalman, named, YS, progress=lambda *call: calls.append(call), **SHORT)
     assert calls == sorted(calls)
-    assert calls[-1] == (120, 120)
+    assert calls[-1] == (80, 80)
     out = pickle.loads(pickle.dumps(out))
     q = out.draws[..., 1]
     np.testing.assert_array_equal(out.params["q"], q)

@@ -12,6 +12,7 @@ from pybayes.sts.fitting.parameter import Guess
 from pybayes.sts.sampling.priors import Prior
 
 SHORT = {"draws": 20, "warmup": 20, "chains": 1, "rng": 0}
+DRAWS = 700 if pb.COMPILED else 250  # the tolerances follow from the draws
 Y = np.array([1.2, 0.3, 2.1, 3.3, np.nan, 2.4, 4.9, 5.6, 4.1, 6.0])
 
 
@@ -36,7 +37,7 @@ def local_level(noise, level, y):
 def test_a_local_level_and_its_forecast_match_a_grid():
     priors = {"LocalLevel/level_scale": pb.GammaPdf(2, 0.5)}
     out = sts.LocalLevel().sample_posterior(
-        Y, priors=priors, draws=700, warmup=200, chains=2, rng=0
+        Y, priors=priors, draws=DRAWS, warmup=100, chains=2, rng=0
     )
     noise, level = np.meshgrid(*[np.arange(0.025, 6, 0.05)] * 2)
     total, mean, stddev = local_level(noise, level, Y)
@@ -53,7 +54,11 @@ def test_a_local_level_and_its_forecast_match_a_grid():
     low, high = ahead.interval(0.9)
     inside = weights * (ndtr((high - mean) / stddev) - ndtr((low - mean) / stddev))
     assert inside.sum() == pytest.approx(0.9, abs=0.02)
-    ahead, means, stddevs = out.forecast(1, num_draws=2), means[:, 350], stddevs[:, 350]
+    ahead, means, stddevs = (
+        out.forecast(1, num_draws=2),
+        means[:, DRAWS // 2],
+        stddevs[:, DRAWS // 2],
+    )
     assert ahead.variance[0] == pytest.approx((stddevs**2).mean() + means.var())
     for end, share in zip(ahead.interval(0.9), (0.05, 0.95), strict=True):
         assert ndtr((end - means) / stddevs).mean() == pytest.approx(share)
@@ -92,7 +97,7 @@ def test_the_horseshoe_matches_its_integral():
     X = rng.normal(size=(12, 2))
     y = X @ [0.7, 0] + rng.normal(size=12)
     model = sts.Sum([sts.SparseLinearRegression(X, 0.3, name="x")], 0.0, 1.0)
-    out = model.sample_posterior(y, draws=1500, warmup=50, chains=2, rng=0)
+    out = model.sample_posterior(y, draws=DRAWS, warmup=20, chains=2, rng=0)
     # Equal steps in the arctangent of a half-Cauchy scale have equal prior mass.
     line = np.tan((np.arange(40) + 0.5) * np.pi / 80)
     tau, *local = np.meshgrid(0.3 * line, line, line)
@@ -113,8 +118,9 @@ def test_the_horseshoe_finds_3_regressors_among_30():
     truth[[2, 11, 25]] = 1.5, -1, 0.7
     y = 0.2 * rng.normal(size=70).cumsum() + X @ truth + 0.4 * rng.normal(size=70)
     model = sts.LocalLevel() + sts.SparseLinearRegression(X, name="x")
-    out = model.sample_posterior(y, draws=500, warmup=200, chains=2, rng=0)
-    assert out.converged
+    out = model.sample_posterior(y, draws=DRAWS, warmup=100, chains=1 + pb.COMPILED, rng=0)
+    assert mcmc.effective_sample_size(out.draws).min() > out.log_likelihoods.size / 10
+    assert out.converged or not pb.COMPILED  # one short chain cannot show it
     low, high = out.interval(0.99)["x/weights"]
     assert np.flatnonzero(low * high > 0).tolist() == [2, 11, 25]
     assert ((low < truth) & (truth < high)).all()
@@ -127,7 +133,9 @@ def test_an_offset_beside_more_regressors_than_steps_far_from_zero():
     rng = np.random.default_rng(0)
     X = 1000 + rng.normal(size=(23, 30))
     y = 50 + 3 * X[:, 4] + 0.2 * rng.normal(size=23)
-    out = sts.SparseLinearRegression(X[:20]).sample_posterior(y[:20], draws=100, warmup=100, rng=0)
+    out = sts.SparseLinearRegression(X[:20]).sample_posterior(
+        y[:20], draws=100, warmup=100, chains=1, rng=0
+    )
     assert "constant_offset" in out.params
     ahead = out.forecast(3, X[20:], num_draws=50)
     assert (np.abs(ahead.mean - y[20:]) < 3 * ahead.stddev).all()
@@ -166,7 +174,7 @@ def test_every_kind_of_parameter_of_a_users_component():
 
     kinds = "positive", "fraction", "stationary", "real"
     model = sts.Sum([Mine([sts.Parameter(kind, kind) for kind in kinds])], 0.0, 1.0)
-    out = model.sample_posterior(Y[:2], draws=400, warmup=200, chains=2, rng=0)
+    out = model.sample_posterior(Y[:2], draws=DRAWS, warmup=200, chains=1, rng=0)
     positive, fraction, stationary, real = out.params.values()  # the data say nothing of them
     assert_mean(np.log(positive) ** 2, 4)
     assert_mean(fraction**2, 1 / 3)

@@ -33,9 +33,16 @@ def update(
             proposed[i] = _tau_given_scales(taus[i], scales[own], width, rng)
         if (after := data.given(scales)).log_evidence > -math.inf:
             now, taus[:] = after, proposed
+        now = _move_taus(horseshoes, taus, data, now, rng)
+    return now
 
+
+def _move_taus(
+    horseshoes: Horseshoes, taus: Array, data: Whitened, now: Conditional, rng: Generator
+) -> Conditional:
+    """A Metropolis step for each tau, holding lambda, with the weights integrated out."""
     for i, (own, width) in enumerate(horseshoes):
-        factor, scales = math.exp(0.8 * rng.standard_normal()), now.scales.copy()
+        factor, scales = math.exp(rng.standard_normal()), now.scales.copy()
         scales[own] *= factor
         after = data.given(scales)
         gain = _log_prior(taus[i] * factor, width) - _log_prior(taus[i], width)
