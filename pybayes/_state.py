@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copyreg
+import functools
+import types
 from typing import Any
 
 import pybayes._arrays as arrays
@@ -67,6 +69,18 @@ class Covariance(Parameter):
         return self._root
 
 
+@functools.lru_cache(maxsize=256)
+def _added_slots(cls: type) -> list[str]:
+    """The names of the ``__slots__`` that classes from outside this package give to `cls`."""
+    return [
+        name
+        for base in cls.__mro__
+        if not base.__module__.startswith("pybayes.")
+        for name, member in vars(base).items()
+        if isinstance(member, types.MemberDescriptorType)
+    ]
+
+
 class Saveable:
     """Copying and pickling that work alike in both builds, and from one to the other.
 
@@ -82,7 +96,11 @@ class Saveable:
         return copyreg.__newobj__, (type(self),), self.__getstate__()  # type: ignore[attr-defined]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"attributes": dict(vars(self))}
+        cls: Any = type(self)
+        slots = {name: getattr(self, name) for name in _added_slots(cls) if hasattr(self, name)}
+        return {"attributes": dict(vars(self)), "slots": slots}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state["attributes"])
+        for name, value in state.get("slots", {}).items():
+            setattr(self, name, value)

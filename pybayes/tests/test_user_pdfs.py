@@ -1,5 +1,6 @@
 """The base classes, and densities that users write on them."""
 
+import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -180,3 +181,17 @@ def test_a_base_class_written_from_scratch():
     assert_allclose(pdf.eval_log_many([2, 7], conds), [-np.log(6), -np.inf])
     assert (np.abs(pdf.sample_many(conds, rng=0)[:, 0] - [0, 9]) < [3, 1]).all()
     assert_array_equal(pdf.sample(conds[0], rng=1), pdf.sample(conds[0], rng=1))
+
+
+def test_copies_keep_the_slots_of_a_subclass():
+    class Tagged(pb.GaussPdf):
+        __module__ = "application"
+        __slots__ = ("tags", "unset")
+
+    pdf = Tagged([0], [[1]])
+    pdf.tags = ["prior"]
+    shallow, deep = copy.copy(pdf), copy.deepcopy(pdf)
+    assert shallow.tags is pdf.tags
+    assert deep.tags == ["prior"]
+    assert deep.tags is not pdf.tags
+    assert not hasattr(deep, "unset")
