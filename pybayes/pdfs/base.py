@@ -48,19 +48,27 @@ class CPdf(Saveable):
 
     @property
     def rv(self) -> RV:
-        return self._rv
+        with contextlib.suppress(AttributeError):
+            if self._rv is not None:  # an unset field is None when compiled
+                return self._rv
+        raise AttributeError(*self._unset().args)
 
     @rv.setter
     def rv(self, value: RVLike) -> None:
-        self._rv = value if isinstance(value, RV) else RV(value or ())
+        self._rv = value if isinstance(value, RV) else RV(() if value is None else value)
 
     @property
     def cond_rv(self) -> RV:
-        return self._cond_rv
+        with contextlib.suppress(AttributeError):
+            if self._cond_rv is not None:
+                return self._cond_rv
+        if isinstance(self, Pdf):
+            return RV()
+        raise AttributeError(*self._unset().args)
 
     @cond_rv.setter
     def cond_rv(self, value: RVLike) -> None:
-        self._cond_rv = value if isinstance(value, RV) else RV(value or ())
+        self._cond_rv = value if isinstance(value, RV) else RV(() if value is None else value)
 
     def shape(self) -> int:
         """Return the number of coordinates of x."""
@@ -259,7 +267,9 @@ class CPdf(Saveable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.rv, self.cond_rv = state["rv"], state["cond_rv"]
+        for name in ("rv", "cond_rv"):
+            if state[name] is not None:
+                setattr(self, name, state[name])
 
 
 _SAMPLE_MANY: Any = vars(CPdf)["sample_many"]

@@ -195,3 +195,22 @@ def test_copies_keep_the_slots_of_a_subclass():
     assert deep.tags == ["prior"]
     assert deep.tags is not pdf.tags
     assert not hasattr(deep, "unset")
+
+
+def test_unset_variables_are_named_as_such():
+    for pdf in (pb.CPdf(), copy.copy(pb.CPdf())):
+        for name in ("rv", "cond_rv"):
+            with pytest.raises(AttributeError, match="must call _set_rvs"):
+                getattr(pdf, name)
+
+
+def test_a_pdf_that_only_assigns_rv_can_be_a_factor():
+    class Ones(pb.Pdf):
+        def __init__(self):
+            self.rv = np.array([pb.RVComp(1), pb.RVComp(1)])
+
+        def sample(self, cond=None):
+            return np.ones(2)
+
+    factor = Ones()
+    assert_array_equal(pb.ProdCPdf([factor], rv=factor.rv).sample(), [1, 1])
