@@ -12,7 +12,7 @@ import pybayes._arrays as arrays
 import pybayes.wrappers._densities as _densities
 from pybayes.filters._engine import Engine
 from pybayes.filters._step import Step, name_step
-from pybayes.filters.base import Estimates, Filter
+from pybayes.filters.base import Estimates, blank_estimates, step_through
 from pybayes.pdfs.empirical_base import CloudPdf
 from pybayes.wrappers._numpy import Array
 
@@ -66,8 +66,8 @@ class CloudFilter(Engine):
 
     def _sweep(self, ys: Any, conds: Any, history: Any) -> Estimates:
         series = self._as_series(ys)
-        count, size, width = len(series), self._pdf.shape(), self._cond_size(conds, 1)
-        out = Estimates(np.empty((count, size)), np.empty((count, size, size)), np.empty(count))
+        count, width = len(series), self._cond_size(conds, 1)
+        out = blank_estimates(count, self._pdf.shape())
         first, checkpoint = self._steps, self._checkpoint()
         if _is_customised(self):
             try:
@@ -97,16 +97,10 @@ class CloudFilter(Engine):
 
     def _sweep_by_bayes(self, series: Array, conds: Any, history: Any, out: Estimates) -> None:
         """A subclass's own step may change anything, so the moments are those that it leaves."""
-        given = None if conds is None else arrays.as_floats(conds, "conds")
-        if given is not None:
-            arrays.check_shape(given, (len(series), *given.shape[1:]), "conds")
-        for t in range(len(series)):
-            before = self._steps
-            one = Filter.run(self, series[t : t + 1], None if given is None else given[t : t + 1])
-            for field, value in zip(out, one, strict=True):
-                field[t] = value[0]
+        first = self._steps
+        for t, _ in step_through(self, series, conds, out):
             if history is not None:
-                if self._latest is None or self._steps != before + 1:
+                if self._latest is None or self._steps != first + t + 1:
                     raise NotImplementedError(
                         f"smooth() needs {type(self).__name__}.bayes() to call its base's once"
                     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,26 +58,35 @@ class Filter(Saveable):
             The condition of each step.
         """
         series = _rows(ys, "ys")
-        conditions: Any = [None] * len(series) if conds is None else _rows(conds, "conds")
-        if conds is not None:
-            arrays.check_shape(conditions, (len(series), "k"), "conds")
-        size = self.posterior().shape()
-        count = len(series)
-        out = Estimates(np.empty((count, size)), np.empty((count, size, size)), np.empty(count))
-        for t, y in enumerate(series):
-            self.bayes(y, conditions[t])
-            pdf: Any = self.posterior()
-            out.means[t] = pdf.mean()
-            # A density that knows only its variances gives a diagonal.
-            out.covs[t] = (
-                pdf.covariance() if hasattr(pdf, "covariance") else np.diag(pdf.variance())
-            )
-            out.log_likelihoods[t] = self.evidence_log(y)
+        out = blank_estimates(len(series), self.posterior().shape())
+        for _ in step_through(self, series, conds, out):
+            pass
         return out
 
     def smooth(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
         """As `run`, but each step's moments are given all of `ys`."""
         raise NotImplementedError(f"{type(self).__name__} does not implement smooth()")
+
+
+def blank_estimates(count: int, size: int) -> Estimates:
+    """Room for `count` steps of a state of `size` coordinates."""
+    return Estimates(np.empty((count, size)), np.empty((count, size, size)), np.empty(count))
+
+
+def step_through(filt: Any, series: Array, conds: Any, out: Estimates) -> Iterator[tuple[int, Any]]:
+    """Fill `out` through a filter's public methods, yielding each step's number and condition."""
+    if conds is not None:
+        conds = _rows(conds, "conds")
+        arrays.check_shape(conds, (len(series), "k"), "conds")
+    for t, y in enumerate(series):
+        cond = None if conds is None else conds[t]
+        filt.bayes(y.copy(), None if cond is None else cond.copy())  # it may write to them
+        pdf = filt.posterior()
+        out.means[t] = pdf.mean()
+        # A density that knows only its variances gives a diagonal.
+        out.covs[t] = pdf.covariance() if hasattr(pdf, "covariance") else np.diag(pdf.variance())
+        out.log_likelihoods[t] = filt.evidence_log(y)
+        yield t, cond
 
 
 def _rows(values: ArrayLike, name: str) -> Array:

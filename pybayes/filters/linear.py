@@ -11,7 +11,7 @@ import pybayes._arrays as arrays
 import pybayes.wrappers._kalman as _kalman
 from pybayes._arrays import PerStep
 from pybayes._state import Covariance, Parameter
-from pybayes.filters.base import Estimates, Filter
+from pybayes.filters.base import Estimates, blank_estimates, step_through
 from pybayes.filters.gaussian import GaussianFilter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._numpy import Array
@@ -129,24 +129,16 @@ class LinearFilter(GaussianFilter):
             raise TypeError(f"{type(self).__name__} overrides a step, so it takes no matrices here")
         series = arrays.as_series(ys, self._j, "ys")
         steps, n = len(series), self._n
-        out = Estimates(np.empty((steps, n)), np.empty((steps, n, n)), np.empty(steps))
-        conditions = None if conds is None else arrays.as_floats(conds, "conds")
-        if conditions is not None:
-            arrays.check_shape(conditions, (steps, *conditions.shape[1:]), "conds")
+        out = blank_estimates(steps, n)
         A, Q = np.empty((2, 1, steps if smooth else 0, n, n))
         b = np.zeros((1, steps, n))
         checkpoint = self._checkpoint()
         try:
-            for t in range(steps):
-                cond = None if conditions is None else conditions[t : t + 1]
-                for field, value in zip(
-                    out, Filter.run(self, series[t : t + 1], cond), strict=True
-                ):
-                    field[t] = value[0]
+            for t, cond in step_through(self, series, conds, out):
                 if smooth:
                     A[0, t], Q[0, t] = self._A.checked(), self._Q.checked()
                     if self._B is not None and cond is not None:
-                        b[0, t] = self._B.checked() @ cond.ravel()
+                        b[0, t] = self._B.checked() @ cond
         except BaseException:
             self._roll_back(checkpoint)
             raise

@@ -254,3 +254,16 @@ def test_a_filter_that_was_never_initialised_raises():
     for call in (lambda: blank.bayes([]), blank.predict, lambda: blank.run([]), lambda: blank.A):
         with pytest.raises((AttributeError, TypeError, ValueError)):
             call()
+
+
+def test_run_shields_the_data_from_a_step_that_writes_to_it():
+    class Scribbler(KalmanFilter):
+        def bayes(self, yt, cond=None):
+            super().bayes(yt, cond)
+            yt[:] = cond[:] = 0
+            return True
+
+    ys, us = YS.copy(), US.copy()
+    assert_estimates_equal(Scribbler(**arguments()).smooth(ys, us), SMOOTHED)
+    assert_array_equal(ys, YS)
+    assert_array_equal(us, US)
