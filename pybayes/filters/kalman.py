@@ -157,7 +157,7 @@ class KalmanFilter(LinearFilter):
         return self._sweep(ys, conds, matrices, True)
 
     def _sweep(self, ys: Any, conds: Any, matrices: dict[str, Any], smooth: bool) -> Estimates:
-        if self._customised:
+        if self._customised or _reports_otherwise(type(self)):
             return self._sweep_by_steps(ys, conds, matrices, smooth)
         series = arrays.as_series(ys, self._j, "ys")
         steps = len(series)
@@ -180,6 +180,12 @@ class KalmanFilter(LinearFilter):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._prepare()
+
+
+def _reports_otherwise(cls: Any) -> bool:
+    """Whether a class overrides a method whose results a series collects."""
+    base: Any = KalmanFilter
+    return cls.evidence_log is not base.evidence_log or cls.posterior is not base.posterior
 
 
 def sweep_series(

@@ -267,3 +267,13 @@ def test_run_shields_the_data_from_a_step_that_writes_to_it():
     assert_estimates_equal(Scribbler(**arguments()).smooth(ys, us), SMOOTHED)
     assert_array_equal(ys, YS)
     assert_array_equal(us, US)
+
+
+@pytest.mark.parametrize(("method", "expected"), [("run", FILTERED), ("smooth", SMOOTHED)])
+def test_a_series_honours_an_overriding_evidence_log(method, expected):
+    class Tempered(KalmanFilter):
+        def evidence_log(self, yt):
+            return super().evidence_log(yt) / 2
+
+    out = getattr(Tempered(**arguments()), method)(YS, US)
+    assert_estimates_equal(out._replace(log_likelihoods=2 * out.log_likelihoods), expected)
