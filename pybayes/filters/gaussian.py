@@ -66,7 +66,10 @@ class GaussianFilter(Filter):
 
     @P.setter
     def P(self, value: GaussPdf) -> None:
-        arrays.check_shape(_as_state(value).mu, (self._n,), "the mean of P")
+        if not isinstance(value, GaussPdf):
+            kind = type(value).__name__
+            raise TypeError(f"P must be a GaussPdf, got {kind}; the state's covariance is P.R")
+        arrays.check_shape(value.mu, (self._n,), "the mean of P")
         self._P = value
 
     @property

@@ -277,3 +277,8 @@ def test_a_series_honours_an_overriding_evidence_log(method, expected):
 
     out = getattr(Tempered(**arguments()), method)(YS, US)
     assert_estimates_equal(out._replace(log_likelihoods=2 * out.log_likelihoods), expected)
+
+
+def test_assigning_a_matrix_to_P_points_to_the_covariance():
+    with pytest.raises(TypeError, match=r"P must be a GaussPdf.*covariance is P\.R"):
+        MODEL.filter().P = np.eye(3)
