@@ -21,8 +21,8 @@ Callback = Callable[..., Any]
 class ModelFunction:
     """A function from states to `size` numbers, of which those at `angles` are in radians.
 
-    A callback always gets a copy of the state, and may reuse its result's memory. An observation
-    function gets the condition only if it cannot be called without.
+    A callback always gets copies of its arguments, and may reuse its result's memory. An
+    observation function gets the condition only if it cannot be called without.
     """
 
     __slots__ = ("_conditioned", "angles", "function", "jacobian", "name", "size", "vectorized")
@@ -67,7 +67,7 @@ class ModelFunction:
         return arrays.as_array(value, (self.size, n), name).copy()
 
     def _call(self, function: Any, x: Array, cond: Any) -> Any:
-        return function(x, cond) if self._passes(cond) else function(x)
+        return function(x, _nonlinear.copied(cond)) if self._passes(cond) else function(x)
 
     def _passes(self, cond: Any) -> bool:
         if cond is None:
@@ -83,7 +83,7 @@ def as_angles(value: Any, size: int, name: str) -> Any:
 
 
 def _bound(function: Callback, cond: Array) -> Callback:
-    return lambda x: function(x, cond)
+    return lambda x: function(x, _nonlinear.copied(cond))
 
 
 def _needs_two_arguments(function: Callback) -> bool:

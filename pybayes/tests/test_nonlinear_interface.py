@@ -288,3 +288,13 @@ def test_an_uninitialised_filter_raises(cls):
     for call in (lambda: blank.bayes([]), blank.predict, lambda: blank.f, lambda: blank.update([])):
         with pytest.raises((AttributeError, TypeError)):
             call()
+
+
+def test_a_callback_may_write_to_its_condition(cls):
+    def f(x, cond):
+        cond *= 2
+        return x + cond
+
+    filt, cond = unit(cls, f), np.array([5.0])
+    filt.predict(cond)
+    assert_allclose([filt.P.mu[0], filt.P.R[0, 0], cond[0]], [10, 1, 5])
