@@ -173,9 +173,12 @@ def as_number(value: Any, name: str) -> float:
 
 def as_count(value: Any, least: int, name: str) -> int:
     """Convert to an int of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {value!r}")
-    count = operator.index(value)
     if count < least:
         raise ValueError(f"{name} must be at least {least}, got {count}")
     return count
@@ -237,3 +240,9 @@ def as_index(value: Any, rows: int, name: str) -> Any:
     if outside.any():
         raise ValueError(f"{name} must lie in [0, {rows}), got {_located(index, outside)}")
     return index.astype(np.intp)
+
+
+def as_angles(value: Any, size: int, name: str) -> Any:
+    """Convert positions among `size` coordinates, or one position, to a sorted intp array."""
+    positions = list(value) if np.iterable(value) else [value]
+    return np.unique(as_index(positions, size, name))

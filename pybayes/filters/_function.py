@@ -6,8 +6,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 import pybayes._arrays as arrays
 import pybayes.pdfs._callback as callback
 import pybayes.wrappers._densities as _densities
@@ -75,11 +73,6 @@ class ModelFunction:
         if self._conditioned is None:
             self._conditioned = _needs_two_arguments(self.function)
         return self._conditioned
-
-
-def as_angles(value: Any, size: int, name: str) -> Any:
-    """Convert positions among `size` coordinates, or one position, to a sorted intp array."""
-    return np.unique(arrays.as_index(np.atleast_1d(value), size, name))
 
 
 def _bound(function: Callback, cond: Array) -> Callback:

@@ -11,7 +11,7 @@ import pybayes._arrays as arrays
 import pybayes.wrappers._nonlinear as _nonlinear
 from pybayes._state import Covariance
 from pybayes.filters._error_state import ErrorState, Tape
-from pybayes.filters._function import Callback, ModelFunction, as_angles
+from pybayes.filters._function import Callback, ModelFunction
 from pybayes.filters._step import name_step
 from pybayes.filters.base import Estimates
 from pybayes.filters.gaussian import NO_ANGLES, GaussianFilter, blank_outputs
@@ -31,9 +31,9 @@ class NonlinearFilter(GaussianFilter):
         self._set_densities(state_pdf, j)
         n, vectorized = self._n, bool(given["vectorized"])
         self._Q, self._R = Covariance(given["Q"], n, "Q"), Covariance(given["R"], j, "R")
-        self._state_angles = angles = as_angles(given["state_angles"], n, "state_angles")
+        self._state_angles = angles = arrays.as_angles(given["state_angles"], n, "state_angles")
         self._f = ModelFunction("f", given["f"], given.get("f_jacobian"), n, angles, vectorized)
-        self._observed_angles = angles = as_angles(given["obs_angles"], j, "obs_angles")
+        self._observed_angles = angles = arrays.as_angles(given["obs_angles"], j, "obs_angles")
         self._h = ModelFunction("h", given["h"], given.get("h_jacobian"), j, angles, vectorized)
         self._customised = self._is_customised(built_in)
         self._errors: dict[int, ErrorState] = {}  # by number of outputs
@@ -100,7 +100,7 @@ class NonlinearFilter(GaussianFilter):
             arrays.check_shape(noise, (self._j, self._j) if h is None else (j, j), "R")
             arrays.check_covariance(noise, "R")
         if h is not None:
-            turns = NO_ANGLES if angles is None else as_angles(angles, j, "obs_angles")
+            turns = NO_ANGLES if angles is None else arrays.as_angles(angles, j, "obs_angles")
             sensor = ModelFunction("h", h, jacobian, j, turns, sensor.vectorized)
         elif angles is not None or jacobian is not None:
             raise TypeError("obs_angles and h_jacobian describe another sensor, so they need its h")

@@ -84,7 +84,7 @@ class AdditiveNoiseCPdf(FunctionCPdf):
     ) -> None:
         self._noise = as_part(noise, "noise", False)
         size = self._noise.shape()
-        self._angles = arrays.as_index(angles, size, "angles").tolist()
+        self._angles = arrays.as_angles(angles, size, "angles").tolist()
         self._set_rvs(size, rv, size if cond_shape is None else cond_shape, cond_rv)
         self._set_function(f, vectorized)
 

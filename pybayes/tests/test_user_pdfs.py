@@ -214,3 +214,14 @@ def test_a_pdf_that_only_assigns_rv_can_be_a_factor():
 
     factor = Ones()
     assert_array_equal(pb.ProdCPdf([factor], rv=factor.rv).sample(), [1, 1])
+
+
+@pytest.mark.parametrize("angles", [0, {0}, range(1), np.array([0])])
+def test_angles_may_be_one_position_or_any_collection(angles):
+    pdf = pb.AdditiveNoiseCPdf(None, pb.GaussPdf([0], [[1]]), angles=angles)
+    assert_allclose(pdf.eval_log(2 * np.pi + 0.5, 0), stats.norm.logpdf(0.5))
+
+
+def test_an_array_as_a_count_is_refused_by_name():
+    with pytest.raises(TypeError, match="n must be an integer"):
+        Walk().samples(np.array([1, 2]), [0])
