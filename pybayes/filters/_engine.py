@@ -110,7 +110,7 @@ class Engine(Filter):
         logs = self._advance(step, not _is_missing(y), rng)
         if not _densities.all_above(step.particles, -_INFINITY):
             raise FloatingPointError("the particles overflowed: the model is unstable")
-        pdf._particles = pdf._points = step.particles
+        pdf._particles, pdf._points = None, step.particles
         count = len(step.particles)
         plain = _is_plain(pdf)
 
@@ -155,7 +155,6 @@ class Engine(Filter):
         if out is not None:
             out.means[row], out.covs[row] = untyped.mean(), untyped.covariance()
         if due and pdf._replaces("resample", _RESAMPLE):
-            pdf._particles = pdf._points = step.particles.copy()
             with foreign.global_stream_from(rng):
                 untyped.resample()
             pdf._refresh()

@@ -51,7 +51,7 @@ class EmpPdf(CloudPdf):
         """Replace particle `i` by a draw from `transition_cpdf` given that particle."""
         if not isinstance(transition_cpdf, CPdf):
             raise TypeError(f"transition_cpdf must be a CPdf, got {transition_cpdf!r}")
-        count, size = self._particles.shape
+        count, size = self.particles.shape
         if arrays.as_count(i, -count, "i") >= count:
             raise IndexError(f"there is no particle {i} among {count}")
         draw = transition_cpdf.samples(1, self._particles[i], rng)

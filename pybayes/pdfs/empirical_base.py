@@ -160,11 +160,15 @@ _GET_RESAMPLE_INDICES: Any = vars(AbstractEmpPdf)["get_resample_indices"]
 class CloudPdf(AbstractEmpPdf):
     """Weights with their particles: the posterior of either particle filter."""
 
-    # `_particles` is what the user sees, and `_points` the same as kernels need it.
+    # `_particles` is what the user sees, and `_points` the same as kernels need it. The former is
+    # None while a filter's record of its step holds `_points` too: the user then gets a copy.
     __slots__ = ("_particles", "_points")
 
     @property
     def particles(self) -> Array:
+        if self._particles is None and self._points is not None:
+            self._points: Array = self._points.copy()
+            self._particles: Any = self._points
         return self._particles
 
     @particles.setter
@@ -172,8 +176,8 @@ class CloudPdf(AbstractEmpPdf):
         particles = arrays.as_floats(value, "particles")
         known = getattr(self, "particles", None) is not None
         width = self._points.shape[1] if known else "m"
-        self._points: Array = _as_points(particles, width, "particles")
-        self._particles: Array = particles
+        self._points = _as_points(particles, width, "particles")
+        self._particles = particles
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
         return self._moments()[0]
@@ -204,7 +208,9 @@ class CloudPdf(AbstractEmpPdf):
 
     def _refresh(self) -> None:
         width = self._points.shape[1]
-        if self._particles is not self._points or not _densities.is_rows(self._points, width):
+        if self._particles is not None and (
+            self._particles is not self._points or not _densities.is_rows(self._points, width)
+        ):
             self._points = _as_points(self._particles, width, "particles")
         AbstractEmpPdf._refresh(self)
         if self._weights is not None:
@@ -238,7 +244,7 @@ class CloudPdf(AbstractEmpPdf):
     def _select_in_place(self, index: Any) -> None:
         particles, shown = self._particles, self._shown
         self._select(index)
-        if particles.flags.writeable:
+        if particles is not None and particles.flags.writeable:
             particles[:] = self._points
             self._particles = particles
         if shown is not None and shown.flags.writeable:
@@ -258,7 +264,7 @@ class CloudPdf(AbstractEmpPdf):
         return f"{type(self).__name__}({self._count()} particles of dimension {self.shape()})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "particles": self._particles}
+        return {**super().__getstate__(), "particles": self.particles}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set_cloud(state["particles"], "particles")

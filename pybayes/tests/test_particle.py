@@ -274,3 +274,21 @@ def test_smoother_with_a_singular_transition():
     filt = pb.ParticleFilter(30_000, prior, pb.MLinGaussCPdf(noise, moves, [0, 0]), sensor, rng=0)
     exact = pb.KalmanFilter(moves, None, [[1, 0]], None, noise, [[1]], prior)
     assert_close(filt.smooth(ys), exact.smooth(ys), 0.04)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda pdf: pdf.resample(rng=0),
+        lambda pdf: pdf.particles.fill(9),
+        lambda pdf: pdf.transition_using(0, pb.GaussPdf([50], [[1]]), rng=0),
+    ],
+)
+def test_editing_the_posterior_leaves_the_evidence_alone(edit):
+    step = pb.MLinGaussCPdf([[1]], [[1]], [0])
+    filt = pb.ParticleFilter(20, pb.GaussPdf([0], [[1]]), step, step, resample_threshold=0, rng=0)
+    filt.bayes(1)
+    evidence, mean = filt.evidence_log(2), filt.posterior().mean()
+    edit(filt.posterior())
+    assert filt.evidence_log(2) == evidence
+    assert filt.posterior().mean() != mean
