@@ -16,6 +16,20 @@ from pybayes.pdfs._batched import BatchedCPdf, BatchedPdf
 from pybayes.pdfs.base import RVLike
 from pybayes.wrappers._numpy import Array
 
+_LARGE_SHAPE = 1e6  # from here on, the plain formula keeps fewer than nine decimals
+
+
+def _gamma_logs(xs: Array, shape: float, scales: Array, inverse: bool) -> Array:
+    """As `_densities.gamma_log`; for a large shape, by Stirling's series around the peak."""
+    if shape < _LARGE_SHAPE:
+        return _densities.gamma_log(xs, shape, scales, inverse)
+    x, scale = xs[:, 0], scales[:, 0]
+    with np.errstate(all="ignore"):
+        ratio = (scale / x if inverse else x / scale) / shape
+        logs = shape * (np.log(ratio) - (ratio - 1)) - np.log(x)
+    logs += math.log(shape / math.tau) / 2 - 1 / (12 * shape)
+    return np.where((x > 0) & (ratio < np.inf), logs, -np.inf)
+
 
 def _column(value: float, count: int) -> Array:
     column = np.empty((count, 1))
@@ -58,7 +72,7 @@ class GammaPdf(BatchedPdf):
 
     def _logs(self, xs: Array) -> Array:
         k, theta = self._current()
-        return _densities.gamma_log(xs, k, _column(theta, 1), False)
+        return _gamma_logs(xs, k, _column(theta, 1), False)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(k={self.k}, theta={self.theta})"
@@ -111,7 +125,7 @@ class InverseGammaPdf(BatchedPdf):
 
     def _logs(self, xs: Array) -> Array:
         alpha, beta = self._current()
-        return _densities.gamma_log(xs, alpha, _column(beta, 1), True)
+        return _gamma_logs(xs, alpha, _column(beta, 1), True)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(alpha={self.alpha}, beta={self.beta})"
@@ -180,7 +194,7 @@ class GammaCPdf(RelativeNoiseCPdf):
 
     def _logs(self, xs: Array, conds: Array) -> Array:
         k = self._precision()
-        return _densities.gamma_log(xs, k, self._positive(conds) * (1 / k), False)
+        return _gamma_logs(xs, k, self._positive(conds) * (1 / k), False)
 
 
 class InverseGammaCPdf(RelativeNoiseCPdf):
@@ -203,4 +217,4 @@ class InverseGammaCPdf(RelativeNoiseCPdf):
 
     def _logs(self, xs: Array, conds: Array) -> Array:
         alpha = self._precision() + 2
-        return _densities.gamma_log(xs, alpha, self._positive(conds) * (alpha - 1), True)
+        return _gamma_logs(xs, alpha, self._positive(conds) * (alpha - 1), True)

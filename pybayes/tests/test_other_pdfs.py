@@ -169,3 +169,17 @@ def test_scipy_distributions_of_other_kinds():
     assert scalar.sample(rng=0).shape == (1,)
     table = pb.ScipyPdf(stats.rv_discrete(values=([1, 4], [0.25, 0.75])))
     assert table.eval_log(4) == pytest.approx(np.log(0.75))
+
+
+@pytest.mark.parametrize("cls", [pb.GammaCPdf, pb.InverseGammaCPdf])
+def test_a_narrow_gamma_density_tends_to_the_normal(cls):
+    xs = 3 + 3e-9 * np.array([-2.0, 0, 1])
+    logs = cls(1e-9).eval_log_many([*xs, 0, -1], [3])
+    assert_allclose(logs, [*stats.norm.logpdf(xs, 3, 3e-9), -np.inf, -np.inf], rtol=0, atol=1e-5)
+
+
+def test_gamma_densities_of_a_large_shape_agree_with_scipy():
+    xs = np.array([0.5, 0.999, 1, 1.002])
+    gamma, inverse = stats.gamma(2e6, scale=5e-7), stats.invgamma(2e6, scale=2e6)
+    assert_allclose(pb.GammaPdf(2e6, 5e-7).eval_log_many(xs), gamma.logpdf(xs), atol=1e-7)
+    assert_allclose(pb.InverseGammaPdf(2e6, 2e6).eval_log_many(xs), inverse.logpdf(xs), atol=1e-7)
