@@ -54,7 +54,9 @@ class EmpPdf(CloudPdf):
         count, size = self.particles.shape
         if arrays.as_count(i, -count, "i") >= count:
             raise IndexError(f"there is no particle {i} among {count}")
-        draw = transition_cpdf.samples(1, self._particles[i], rng)
+        given = self._particles[i] if transition_cpdf.cond_shape() else None
+        cond = transition_cpdf._check_cond(given)
+        draw = transition_cpdf._draw(cond[None], arrays.as_generator(rng))
         arrays.check_shape(draw[0], (size,), "a draw of transition_cpdf")
         if not self._particles.flags.writeable:
             self._particles = self._particles.copy()

@@ -225,3 +225,10 @@ def test_angles_may_be_one_position_or_any_collection(angles):
 def test_an_array_as_a_count_is_refused_by_name():
     with pytest.raises(TypeError, match="n must be an integer"):
         Walk().samples(np.array([1, 2]), [0])
+
+
+def test_transition_using_takes_a_density_whose_samples_has_no_rng():
+    pdf = walk_with(sample=lambda self, cond: cond + 1, samples=lambda self, n, cond=None: None)
+    cloud = pb.EmpPdf(CONDS.copy())
+    cloud.transition_using(1, pdf)
+    assert_array_equal(cloud.particles, [[0], [11], [20]])
