@@ -18,7 +18,7 @@ extras_test := test plot pandas progress
 extras_peers := $(extras_test) bench dask doc
 extras_doc := doc plot pandas
 
-.PHONY: demo test test-compiled test-pure test-checkout lint bench soak doc build clean
+.PHONY: demo test test-compiled test-pure test-checkout lint bench soak sanitize doc build clean
 .PHONY: test-installs sdist deb rpm test-deb test-rpm
 .PRECIOUS: $(VENV)/.has-%
 
@@ -52,6 +52,17 @@ bench: build $(VENV)/.has-particles
 
 soak: build $(VENV)/.has-peers
 	$(COMPILED) ../stress/soak.py $(ARGS)
+
+# The unit tests on each vector path, under AddressSanitizer and UBSan. Needs GCC.
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+sanitize: $(VENV)/.has-test
+	CFLAGS="-Og -fwrapv $(SANITIZERS)" LDFLAGS="$(SANITIZERS)" PYBAYES_USE_CYTHON=yes \
+		$(PY) setup.py --quiet build --build-lib build/sanitized --build-temp build/sanitized-temp
+	cd build && for path in best generic; do \
+		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
+		PYBAYES_SIMD=$$path PYTHONPATH=sanitized PYBAYES_EXPECT=compiled \
+		$(PY) -m pybayes.tests --capture=sys $(ARGS) || exit 1; done
 
 doc: $(VENV)/.has-doc
 	$(PURE) -m sphinx -q -W --keep-going ../doc doc

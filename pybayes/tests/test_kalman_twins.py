@@ -49,7 +49,7 @@ def assert_twins_agree(batch, **options):
             assert_allclose(actual, expected, rtol=1e-9, atol=1e-10, err_msg=name)
 
 
-@pytest.mark.parametrize("n", [*range(1, 21), 33, 64, 100, 170])
+@pytest.mark.parametrize("n", [*range(1, 21), 33, 64, 100])
 @hypothesis.settings(max_examples=6, derandomize=True, database=None, deadline=None)
 @hypothesis.given(
     seed=st.integers(0, 2**32),
@@ -61,6 +61,11 @@ def assert_twins_agree(batch, **options):
 def test_sweep(n, seed, j, sizes, predict_first, smooth):
     batch = random_batch(np.random.default_rng([seed, n]), n, j, *sizes)
     assert_twins_agree(batch, predict_first=predict_first, smooth=smooth, keep=PER_STEP)
+
+
+def test_a_size_that_calls_blas():
+    batch = random_batch(np.random.default_rng(0), 259, 5, 1, 2, 1, 3)
+    assert_twins_agree(batch, predict_first=True, smooth=True, keep=PER_STEP)
 
 
 @pytest.mark.parametrize(("n", "j"), [(1, 1), (2, 1), (4, 2), (3, 3), (9, 4), (14, 1)])

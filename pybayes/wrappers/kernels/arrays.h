@@ -1,4 +1,5 @@
-/* Questions about ndarrays that a filter's step asks a dozen times, so each is a few instructions. */
+/* Questions about ndarrays that a filter's step asks a dozen times, so each is a few instructions.
+ */
 #ifndef PB_ARRAYS_H
 #define PB_ARRAYS_H
 

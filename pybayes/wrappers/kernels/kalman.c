@@ -4,7 +4,7 @@
 
 /* From this many states on, BLAS multiplies faster than the tiles of product.h. */
 #ifdef __AVX2__
-enum { BLAS_SIZE = 160 };
+enum { BLAS_SIZE = 256 };
 #else
 enum { BLAS_SIZE = 24 };
 #endif

@@ -141,6 +141,14 @@ PB_INLINE void skip_observation(Size s, const pb_job *job, idx columns, idx grou
     }
 }
 
+/* Free columns die away, and would end as subnormal numbers, on which arithmetic is slow. */
+PB_NOINLINE void clear_faded(double *values, idx count)
+{
+    for (idx a = 0; a < count; a++)
+        if (fabs(values[a]) < 1e-140)
+            values[a] = 0;
+}
+
 PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *job, idx group)
 {
     TinyScratch tiny;
@@ -217,6 +225,8 @@ PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *jo
                         steps * s.n);
         if (job->covs)
             store_covariance(s, job->covs + (group * steps + t) * s.n * s.n, x.P);
+        if (PB_UNLIKELY(columns > job->series && t % 64 == 63))
+            clear_faded(w->means + job->series * s.width, (columns - job->series) * s.width);
         if (interrupted(w, job))
             return true;
     }

@@ -27,7 +27,8 @@ PB_INLINE void joseph(Size s, Work *w, Scratch x, idx i)
     subtract_outer(s, x.P, x.k, x.z);
     mirror(s, x.P);
     /* What an exact output pins down has no variance left, rather than rounding noise. Older
-     * rounding, even if negative, must stay: clearing its row would undo P c' = 0, and errors grow. */
+     * rounding, even if negative, must stay: clearing its row would undo P c' = 0, and errors grow.
+     */
     for (idx a = 0; a < s.n; a++)
         if (PB_UNLIKELY(fabs(x.P[a * s.stride + a]) < noise * x.k[a] * x.u[a])) {
             for (idx b = 0; b < s.n; b++)

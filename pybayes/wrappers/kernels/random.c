@@ -66,7 +66,7 @@ static void column_uniforms(double *column, int height, stream *source)
 PB_INLINE void to_circle(bits random, vec *x, vec *y)
 {
     static const double sine_series[] = {
-        1,          -1. / 6,        1. / 120,        -1. / 5040,
+        1,           -1. / 6,        1. / 120,        -1. / 5040,
         1. / 362880, -1. / 39916800, 1. / 6227020800, -1. / 1307674368000,
     };
     static const double cosine_series[] = {
@@ -171,7 +171,8 @@ static int scalar_gauss(const void *task, ptrdiff_t first, ptrdiff_t count)
 }
 
 /* Gamma numbers for shape >= 1, in a column with LANES spare places. With d = shape - 1/3 and
- * v = (1 + z / sqrt(9 d))^3, the candidate d v is accepted if log u < z^2 / 2 + d (1 - v + log v). */
+ * v = (1 + z / sqrt(9 d))^3, the candidate d v is accepted if log u < z^2 / 2 + d (1 - v + log v).
+ */
 static void column_gammas(double *column, int height, double shape, stream *source)
 {
     vec one = vec_all(1), d = vec_all(shape - 1. / 3), c = vec_all(1 / sqrt(9 * shape - 3));

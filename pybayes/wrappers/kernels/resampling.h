@@ -10,7 +10,7 @@ typedef struct {
     ptrdiff_t count, block;
     double *logs;
     const double *log_priors, *weights; /* one for each particle; NULL priors are equal */
-    const double *points, *extra; /* rows of `width` and of `extra_width` numbers */
+    const double *points, *extra;       /* rows of `width` and of `extra_width` numbers */
     ptrdiff_t width, extra_width, extra_step;
     const double *uniforms; /* count + 1 of them, or one if `uniform_step` is 0 */
     ptrdiff_t uniform_step;

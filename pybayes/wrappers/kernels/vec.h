@@ -8,13 +8,14 @@
 #include <stddef.h>
 #include <string.h>
 
-#if defined(__GNUC__)
+/* With a sanitizer's checks in them, the inlined kernels would take many minutes to compile. */
+#if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
 #define PB_INLINE static inline __attribute__((always_inline))
 #define PB_NOINLINE static __attribute__((noinline, unused))
 #define PB_UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #else
 #define PB_INLINE static inline
-#define PB_NOINLINE static
+#define PB_NOINLINE static inline
 #define PB_UNLIKELY(condition) (condition)
 #endif
 
@@ -47,8 +48,8 @@ PB_INLINE double vec_lane(vec a, int i) { return a.lane[i]; }
 PB_INLINE vec vec_load(const double *from) { return vec_of(from[0], from[1], from[2], from[3]); }
 PB_INLINE void vec_store(double *to, vec a) { memcpy(to, a.lane, sizeof a.lane); }
 
-#define PB_LANEWISE(a, op, b)                                                                   \
-    vec_of(a.lane[0] op b.lane[0], a.lane[1] op b.lane[1], a.lane[2] op b.lane[2],              \
+#define PB_LANEWISE(a, op, b)                                                                      \
+    vec_of(a.lane[0] op b.lane[0], a.lane[1] op b.lane[1], a.lane[2] op b.lane[2],                 \
            a.lane[3] op b.lane[3])
 PB_INLINE vec vec_add(vec a, vec b) { return PB_LANEWISE(a, +, b); }
 PB_INLINE vec vec_sub(vec a, vec b) { return PB_LANEWISE(a, -, b); }

@@ -48,8 +48,8 @@ PB_INLINE bits bits_of(uint64_t a, uint64_t b, uint64_t c, uint64_t d)
     return (bits){{a, b, c, d}};
 }
 
-#define PB_WORDWISE(a, op, b)                                                                   \
-    bits_of(a.lane[0] op b.lane[0], a.lane[1] op b.lane[1], a.lane[2] op b.lane[2],             \
+#define PB_WORDWISE(a, op, b)                                                                      \
+    bits_of(a.lane[0] op b.lane[0], a.lane[1] op b.lane[1], a.lane[2] op b.lane[2],                \
             a.lane[3] op b.lane[3])
 PB_INLINE bits bits_add(bits a, bits b) { return PB_WORDWISE(a, +, b); }
 PB_INLINE bits bits_sub(bits a, bits b) { return PB_WORDWISE(a, -, b); }
@@ -90,7 +90,10 @@ PB_INLINE bits bits_all(uint64_t a) { return bits_of(a, a, a, a); }
 #ifdef PB_AVX2_INTRINSICS
 
 PB_INLINE bits vec_less(vec a, vec b) { return (bits)_mm256_cmp_pd(a, b, _CMP_LT_OQ); }
-PB_INLINE vec vec_select(bits mask, vec yes, vec no) { return _mm256_blendv_pd(no, yes, (vec)mask); }
+PB_INLINE vec vec_select(bits mask, vec yes, vec no)
+{
+    return _mm256_blendv_pd(no, yes, (vec)mask);
+}
 PB_INLINE vec vec_max(vec a, vec b) { return _mm256_max_pd(a, b); }
 PB_INLINE vec vec_min(vec a, vec b) { return _mm256_min_pd(a, b); }
 PB_INLINE vec vec_sqrt(vec a) { return _mm256_sqrt_pd(a); }
