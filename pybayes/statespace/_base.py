@@ -68,6 +68,11 @@ class ModelBase:
             **{key: value for key, value in _OPTIONS.items() if key not in parameters},
             **options,
         }
+        if not isinstance(given["name"], (str, type(None))):
+            raise TypeError(
+                f"name must be a string, got {given['name']!r}: give initial_step and the other "
+                "options by keyword"
+            )
         self._parameters = {key: arguments.frozen(value) for key, value in given.items()}
         self._values: dict[str, Any] = {}
         steps = self._read()

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
 import pybayes.statespace._arguments as arguments
 import pybayes.statespace._start as starts
+from pybayes.statespace._parts import Batch
 from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part
+from pybayes.wrappers.system import Part, System
 
 
 def first_state(size: int) -> Part:
@@ -36,7 +36,6 @@ class StructuralModel(LinearGaussianStateSpaceModel):
     __slots__ = ()
 
     def _read(self) -> int:
-        shapes = {}
         for name, rank in self._RANKS.items():
             given = self._parameters[name]
             if name.endswith("_scale"):
@@ -44,9 +43,15 @@ class StructuralModel(LinearGaussianStateSpaceModel):
             else:
                 value = arguments.batched(given, ("steps", "size")[2 - (rank or 0) :], name)
             self._values[name] = arguments.frozen(value)
-            shapes[name] = value.shape[: value.ndim - (rank or 0)]
-        arguments.broadcast(shapes)
-        return arrays.as_count(self._parameters["num_timesteps"], 1, "num_timesteps")
+        arguments.broadcast(self._batch_shapes(None))
+        return super()._read()
+
+    def _batch_shapes(self, system: System | None) -> dict[str, Batch]:
+        shapes = {}
+        for name, rank in self._RANKS.items():
+            shape = self._values[name].shape
+            shapes[name] = shape[: len(shape) - (rank or 0)]
+        return shapes
 
     def _varies(self) -> bool:
         return False

@@ -249,3 +249,13 @@ def test_long_season():
     assert np.isfinite(total)
     assert_close(ahead.mean[:, 0], y[steps:], 1e-8)
     assert ((ahead.stddev > 0.1) & (ahead.stddev < 0.2)).all()
+
+
+def test_an_option_in_the_place_of_the_name_is_refused():
+    with pytest.raises(TypeError, match="name must be a string, got 3: give initial_step"):
+        sts.SmoothSeasonalStateSpaceModel(10, 7, [1], 0.1, wide(2), 0.5, 3)
+
+
+def test_a_clash_with_the_prior_names_the_parameter_as_given():
+    with pytest.raises(ValueError, match=r"level_scale has \(2,\), the mean of initial_state"):
+        sts.LocalLevelStateSpaceModel(3, [1, 2], (np.zeros((3, 1)), [[1]]))
