@@ -39,7 +39,8 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
     validate_args : bool
     name : str, optional
     **options
-        `mask` and the other options of `LinearGaussianStateSpaceModel`.
+        `mask` and the other options of `LinearGaussianStateSpaceModel`. `square_root` is on by
+        default if it is for any component.
     """
 
     __slots__ = ()
@@ -66,6 +67,9 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
             "validate_args": validate_args,
             "name": name,
         }
+        if isinstance(component_ssms, (list, tuple)):
+            roots = [getattr(component, "square_root", False) for component in component_ssms]
+            options.setdefault("square_root", any(roots))
         self._construct(parameters, options)
 
     def _read(self) -> int:

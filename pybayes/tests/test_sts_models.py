@@ -259,3 +259,15 @@ def test_an_option_in_the_place_of_the_name_is_refused():
 def test_a_clash_with_the_prior_names_the_parameter_as_given():
     with pytest.raises(ValueError, match=r"level_scale has \(2,\), the mean of initial_state"):
         sts.LocalLevelStateSpaceModel(3, [1, 2], (np.zeros((3, 1)), [[1]]))
+
+
+def test_a_sum_keeps_the_accuracy_of_a_square_root_component():
+    d = 2.0**-27
+    noise = np.zeros(3), np.zeros((3, 3))
+    C, prior = [[1, 1, 1], [1, 1, 1 + d]], (np.zeros(3), np.eye(3))
+    component = pybayes.LinearGaussianStateSpaceModel(
+        1, np.eye(3), noise, C, ([0, 0], d * d * np.eye(2)), prior, square_root=True
+    )
+    covs = sts.AdditiveStateSpaceModel([component]).forward_filter([[0, 0]]).filtered_covs
+    np.testing.assert_allclose(covs[0, 0], [0.625, -0.375, -0.25], atol=1e-6)
+    assert not sts.AdditiveStateSpaceModel([component], square_root=False).square_root
