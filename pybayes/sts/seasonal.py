@@ -70,6 +70,10 @@ class _SeasonalModel(StructuralModel):
     __slots__ = ()
 
     _FEWEST_SEASONS = 1
+    _RANKS: ClassVar[dict[str, int | None]] = {
+        "drift_scale": 0,
+        "observation_noise_scale": 0,
+    }
 
     def _read(self) -> int:
         count = arrays.as_count(
@@ -119,6 +123,7 @@ class SeasonalStateSpaceModel(_SeasonalModel):
     num_timesteps : int
     num_seasons : int
     drift_scale : array_like, (...)
+        The default of 0 repeats one pattern for ever.
     initial_state_prior : optional
         On the state at the first observed step; diffuse if left out.
     observation_noise_scale : array_like, (...)
@@ -131,16 +136,11 @@ class SeasonalStateSpaceModel(_SeasonalModel):
 
     __slots__ = ()
 
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "drift_scale": 0,
-        "observation_noise_scale": 0,
-    }
-
     def __init__(
         self,
         num_timesteps: int,
         num_seasons: int,
-        drift_scale: ArrayLike,
+        drift_scale: ArrayLike = 0.0,
         initial_state_prior: Any = None,
         observation_noise_scale: ArrayLike = 0.0,
         num_steps_per_season: ArrayLike = 1,
@@ -173,6 +173,7 @@ class ConstrainedSeasonalStateSpaceModel(_SeasonalModel):
     num_timesteps : int
     num_seasons : int
     drift_scale : array_like, (...)
+        The default of 0 repeats one pattern for ever.
     initial_state_prior : optional
         On the state at the first observed step; diffuse if left out.
     observation_noise_scale : array_like, (...)
@@ -186,16 +187,12 @@ class ConstrainedSeasonalStateSpaceModel(_SeasonalModel):
     __slots__ = ()
 
     _FEWEST_SEASONS = 2
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "drift_scale": 0,
-        "observation_noise_scale": 0,
-    }
 
     def __init__(
         self,
         num_timesteps: int,
         num_seasons: int,
-        drift_scale: ArrayLike,
+        drift_scale: ArrayLike = 0.0,
         initial_state_prior: Any = None,
         observation_noise_scale: ArrayLike = 1e-4,
         num_steps_per_season: ArrayLike = 1,

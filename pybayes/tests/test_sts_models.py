@@ -271,3 +271,9 @@ def test_a_sum_keeps_the_accuracy_of_a_square_root_component():
     covs = sts.AdditiveStateSpaceModel([component]).forward_filter([[0, 0]]).filtered_covs
     np.testing.assert_allclose(covs[0, 0], [0.625, -0.375, -0.25], atol=1e-6)
     assert not sts.AdditiveStateSpaceModel([component], square_root=False).square_root
+
+
+def test_seasons_do_not_drift_unless_told_to():
+    week = sts.SeasonalStateSpaceModel(num_timesteps=30, num_seasons=7, initial_state_prior=wide(7))
+    y = week.sample(seed=0)
+    assert_close(y[7:], y[:-7])
