@@ -130,7 +130,11 @@ class Distribution(Posterior):
     def _elementwise(self, value: ArrayLike) -> Array:
         values = arrays.as_floats(value, "value")
         if values.ndim:
-            values = arguments.as_series(values, self.num_timesteps, self.observation_size, "value")
+            steps, j = self.event_shape
+            if values.ndim > 1:  # an axis of length 1 stands for every step, or every output
+                steps = 1 if values.shape[-2] == 1 else steps
+                j = 1 if values.shape[-1] == 1 else j
+            values = arguments.as_series(values, steps, j, "value")
             arguments.broadcast({"the model": self._batch, "value": values.shape[:-2]})
         return values
 
@@ -145,7 +149,7 @@ class Distribution(Posterior):
         """Return P(x[t, i] <= value[t, i]) for each step and output on its own, (..., T, j).
 
         These are marginal probabilities, not the joint one of the series. `value` is a number
-        or has the shape (..., T, j).
+        or has the shape (..., T or 1, j or 1).
         """
         from scipy.special import ndtr
 
@@ -170,7 +174,7 @@ class Distribution(Posterior):
         return log_ndtr(-self._standardised(value))
 
     def quantile(self, value: ArrayLike, name: str | None = None) -> Array:
-        """Invert the per-step marginal `cdf`, at a probability or an array (..., T, j) of them."""
+        """Invert the per-step marginal `cdf`, at probabilities in the shapes that it takes."""
         from scipy.special import ndtri
 
         probabilities = self._elementwise(value)

@@ -155,3 +155,12 @@ def test_information_of_singular_models():
         regular.kl_divergence(singular)
     with pytest.raises(ValueError, match=r"event_shape \(3, 1\), got \(4, 1\)"):
         regular.cross_entropy(unit_model(4))
+
+
+def test_one_value_may_serve_every_step():
+    levels = np.array([0.05, 0.95])[:, None, None]
+    scales = np.sqrt([[2], [3], [4]])
+    assert_close(unit_model(3).quantile(levels), stats.norm.ppf(levels) * scales)
+    assert_close(unit_model(3).cdf([[1.0]]), stats.norm.cdf(1 / scales))
+    with pytest.raises(ValueError, match=r"value must have shape \(\.\.\., 3, 1\), got \(2, 1\)"):
+        unit_model(3).cdf([[1], [2]])
