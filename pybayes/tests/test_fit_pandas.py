@@ -179,3 +179,29 @@ def test_an_update_must_continue_the_series():
             fit.update(pd.Series([4.0], hours(hour)))
     with pytest.raises(TypeError, match="labels such as"):
         fit.update(pd.Series([4.0], [17]))
+
+
+@pytest.mark.parametrize(("decimals", "per_year"), [(3, 12), (4, 52), (2, 4)])
+def test_years_with_rounded_fractions(decimals, per_year):
+    steps = np.delete(np.arange(100), [5, 6, 40])
+    years = np.round(1990 + steps / per_year, decimals)
+    fit = fixed_level().fit(pd.Series(np.sin(steps), years))
+    assert_array_equal(np.flatnonzero(fit.y.notna()), steps)
+    assert_allclose(fit.forecast(1).index, [1990 + 100 / per_year], atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("labels", "stray"),
+    [([0, 10000, 20000, 30001, 40000, 50000], 30001), ([0, 0.5, 1, 1.0001, 1.5, 2, 2.5], 1.0001)],
+)
+def test_a_label_just_off_the_grid_is_shown(labels, stray):
+    with pytest.raises(ValueError, match=f"no regular step: {stray} is not"):
+        fixed_level().fit(pd.Series(np.sin(np.arange(len(labels))), labels))
+
+
+def test_updating_value_by_value_from_a_nullable_series():
+    y = pd.Series([1, 2, 4, None, 3], dtype="Int64")
+    fit = fixed_level().fit(y[:3])
+    for value in y[3:]:
+        fit = fit.update(value)
+    assert_allclose(fit.log_likelihood, fixed_level().fit(y).log_likelihood)

@@ -87,8 +87,8 @@ def _fractional_step(values: Any, labels: Any) -> float:
         return 1.0
     gaps = np.diff(values)
     ticks = np.concatenate([[0], np.rint(100 * gaps / gaps.min()).cumsum()]).astype(np.int64)
-    counts = ticks / _usual_step(ticks, labels, False)
-    return float((values[-1] - values[0]) / counts[-1])
+    counts = np.rint(np.diff(ticks) / _usual_step(ticks, labels, False))
+    return float((values[-1] - values[0]) / counts.sum())
 
 
 def _calendar_step(index: Any) -> Any:

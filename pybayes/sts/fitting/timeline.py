@@ -13,12 +13,25 @@ from pybayes.wrappers._numpy import Array
 
 # An index that would make a grid both longer than this and almost empty has no regular step.
 _LONG_GRID = 100_000
+# The share of a step by which a fractional label may be off: enough for months to three decimals.
+_ROUNDED = 0.02
 
 
 def is_pandas(value: Any) -> bool:
     """Tell whether this is a Series or a DataFrame."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
+
+
+def _nearest_steps(distances: Any, step: float) -> Any:
+    """How many steps each distance is, or -1. Fractions may be rounded, but share no step."""
+    steps = np.rint(distances / step).astype(np.intp)
+    errors = np.abs(distances - steps * step)
+    order = np.argsort(errors, kind="stable")
+    nearest = np.zeros(len(steps), bool)
+    nearest[order[np.unique(steps[order], return_index=True)[1]]] = True
+    allowed = _ROUNDED * step if errors.dtype.kind == "f" else 0
+    return np.where(nearest & (errors <= allowed) & (steps >= 0), steps, -1)
 
 
 class Timeline(NamedTuple):
@@ -57,11 +70,7 @@ class Timeline(NamedTuple):
         if not self.takes(index):
             raise TypeError(f"{name} must have labels such as {self.first!r}, got {index[0]!r}")
         if isinstance(self.first, (int, float)):
-            exact = (index.to_numpy() - self.first) / self.step
-            steps = np.rint(exact)
-            return np.where((np.abs(exact - steps) < 1e-3) & (steps >= 0), steps, -1).astype(
-                np.intp
-            )
+            return _nearest_steps(index.to_numpy() - self.first, self.step)
         count, last = len(index) + 1, index.max()
         while (grid := self.labels(0, count))[-1] < last:
             count *= 2
@@ -152,6 +161,8 @@ def read(y: Any) -> tuple[Array, Timeline | None, Any]:
 
 def read_more(y: Any, timeline: Timeline | None, length: int) -> tuple[Array, Any]:
     """The grid of values that follow `length` steps, and the place on it of each value as given."""
+    if "pandas" in sys.modules and y is sys.modules["pandas"].NA:
+        y = np.nan
     values = as_values([y] if np.isscalar(y) or getattr(y, "ndim", 1) == 0 else y, "new_y")
     if timeline is None or not is_pandas(y) or not len(values):
         return values, np.arange(len(values))
