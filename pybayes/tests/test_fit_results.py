@@ -186,3 +186,11 @@ def test_summary(fit):
     assert ["LocalLevel/level_scale", "0.5", "fixed"] in lines
     assert lines[-1][0] == "LinearRegression/weights[1]"
     assert float(lines[-1][1]) == pytest.approx(fit.params["LinearRegression/weights"][1], 1e-4)
+
+
+def test_the_whole_design_matrix_is_not_taken_for_its_future_rows():
+    fit = (fixed_level() + sts.LinearRegression(X[:T])).fit(Y)
+    with pytest.raises(ValueError, match=f"leave out the rows of the {T} steps before"):
+        fit.forecast(H, X)
+    with pytest.raises(ValueError, match="leave out the rows"):
+        fit.update([1.0], X[: T + 1])

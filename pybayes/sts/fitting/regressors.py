@@ -54,15 +54,13 @@ def _laid_out(design: Any, timeline: Timeline | None, first: int, steps: Any, na
             kept = places >= 0
             return timelines.spread_out(rows[kept], places[kept], max(places.max() + 1, 0))
     length = steps.max(initial=-1) + 1
-    if len(rows) < len(steps) or (length > len(steps) and len(rows) > len(steps)):
-        raise ValueError(
-            f"{name} must have a row for each of the {len(steps)} steps given, got {len(rows)}"
-            + (
-                "; the series skips labels, so further rows need labels"
-                if length > len(steps)
-                else ""
-            )
-        )
+    problem = f"{name} must have a row for each of the {len(steps)} steps given, got {len(rows)}"
+    if len(rows) < len(steps):
+        raise ValueError(problem)
+    if len(rows) > len(steps) and length > len(steps):
+        raise ValueError(f"{problem}; the series skips labels, so further rows need labels")
+    if 0 < first <= len(rows) - len(steps):
+        raise ValueError(f"{problem}; leave out the rows of the {first} steps before them")
     own = timelines.spread_out(rows[: len(steps)], steps, length)
     return np.concatenate([own, rows[len(steps) :]])
 
