@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._arrays as arrays
+from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.diagnostics import autocorrelations
-from pybayes.sts.fitting.marginals import half_width
 
 __all__ = ["components", "estimates", "forecast", "residuals"]
 

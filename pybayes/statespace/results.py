@@ -10,6 +10,15 @@ import pybayes._arrays as arrays
 from pybayes.wrappers._numpy import Array
 
 
+def half_width(level: float) -> float:
+    """The standard deviations from the middle of a central interval to its ends."""
+    from scipy.special import ndtri
+
+    if not 0 < (probability := arrays.as_number(level, "level")) < 1:
+        raise ValueError(f"level must lie between 0 and 1, got {level}")
+    return float(-ndtri(0.5 * (1 - probability)))
+
+
 class FilterResults(NamedTuple):
     """The moments of each step t of a filter, with states z and observations x."""
 
@@ -49,9 +58,5 @@ class Forecast(NamedTuple):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return the ends of the central interval that holds each value with this probability."""
-        from scipy.special import ndtri
-
-        if not 0 < arrays.as_number(level, "level") < 1:
-            raise ValueError(f"level must lie between 0 and 1, got {level}")
-        half = -ndtri(0.5 * (1 - level)) * self.stddev
+        half = half_width(level) * self.stddev
         return self.mean - half, self.mean + half

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pybayes._arrays as arrays
-import pybayes.sts.fitting.marginals as marginals
 import pybayes.sts.fitting.search as search
 import pybayes.sts.fitting.states as states
+from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.timeline import Timeline
 from pybayes.wrappers._numpy import Array
@@ -84,7 +84,7 @@ def backtest(
     level: float,
 ) -> Backtest:
     """Forecast from each origin with `vector`, or else with a fit to the data before it."""
-    half = marginals.half_width(level)
+    half = half_width(level)
     actual = np.array([problem.y[origin : origin + horizon] for origin in origins])
     seen = actual == actual
     if not seen.any() or np.isnan(problem.y[: origins[0]]).all():

@@ -10,19 +10,11 @@ import pybayes._arrays as arrays
 import pybayes.statespace._simulation as simulation
 import pybayes.sts.fitting.states as states
 import pybayes.sts.fitting.timeline as timelines
+from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.states import End
 from pybayes.sts.fitting.timeline import Timeline
 from pybayes.wrappers._numpy import Array
-
-
-def half_width(level: Any) -> float:
-    """The standard deviations from the middle of a central interval to its ends."""
-    from scipy.special import ndtri
-
-    if not 0 < (probability := arrays.as_number(level, "level")) < 1:
-        raise ValueError(f"level must lie between 0 and 1, got {level}")
-    return float(-ndtri(0.5 * (1 - probability)))
 
 
 class Marginals:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import pybayes._arrays as arrays
-import pybayes.sts.fitting.marginals as marginals
+from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.timeline import Timeline
 from pybayes.wrappers._numpy import Array
@@ -28,7 +28,7 @@ class Mixture(Marginals):
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Return the ends of the central interval that holds each value with this probability."""
-        half = marginals.half_width(level)
+        half = half_width(level)
         low, high = self._lower(self._each_mean, half), -self._lower(-self._each_mean, half)
         return self._out(low), self._out(high)
 
