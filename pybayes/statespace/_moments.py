@@ -19,6 +19,7 @@ from pybayes.wrappers.system import System, Trace
 
 # A state's response to its start under this is nothing, so the later steps need no correction.
 _FORGOTTEN = 1e-100
+_BLOCK = 1 << 18  # how many numbers an intermediate result may take for a stretch of steps
 
 _FIELDS = (
     "log_likelihoods",
@@ -52,23 +53,35 @@ def smooth(state: Pass) -> Smoothed:
     trace = state.sweep(state.steps, ("innovations",), True)
     with np.errstate(all="ignore"):
         estimate = state.solve(regression.absorb(None, trace.innovations, state.series))
-        head = state.steps
-        if estimate.unknown is None:
-            felt = np.flatnonzero((np.abs(trace.means[:, state.series :]) > _FORGOTTEN).any((0, 1)))
-            head = felt[-1] // trace.means.shape[3] + 1 if len(felt) else 0
-        columns, covs = trace.means[:, :, :head], trace.covs[:, :head]
-        means, covs, unknown = regression.collapse(
-            estimate, columns.transpose(2, 0, 1, 3), covs.swapaxes(0, 1)
-        )
-    trace.covs[:, :head], columns[:, : state.series] = (
-        covs.swapaxes(0, 1),
-        means.transpose(1, 2, 0, 3),
-    )
+        unknown = _combine(estimate, trace.means, trace.covs)
     total = (trace.log_norm - estimate.log_det)[:, None] - 0.5 * estimate.squares
     total[trace.log_likelihood == -np.inf] = -np.inf
-    if unknown is not None:
-        unknown = _state_responses(unknown).swapaxes(0, 1)
     return Smoothed(trace.means[:, : state.series].copy(), trace.covs, unknown, total)
+
+
+def _combine(estimate: Estimate, columns: Array, covs: Array) -> Any:
+    """Put an estimate into smoothed columns (G, S + k, T, n) and covariances, in place.
+
+    Returns the response (G, T, u, n) to undetermined directions, or None. It goes a stretch of
+    steps at a time, since each intermediate result is as large as the covariances.
+    """
+    groups, width, steps, n = columns.shape
+    series = estimate.squares.shape[-1]
+    length = max(_BLOCK // (groups * max(width, n) * n), 1)
+    responses = []
+    for start in range(0, steps, length):
+        some, their_covs = columns[:, :, start : start + length], covs[:, start : start + length]
+        if estimate.unknown is None:
+            felt = np.flatnonzero((np.abs(some[:, series:]) > _FORGOTTEN).any((0, 1)))
+            head = felt[-1] // n + 1 if len(felt) else 0
+            some, their_covs = some[:, :, :head], their_covs[:, :head]
+        means, combined, unknown = regression.collapse(
+            estimate, some.transpose(2, 0, 1, 3), their_covs.swapaxes(0, 1)
+        )
+        some[:, :series], their_covs[:] = means.transpose(1, 2, 0, 3), combined.swapaxes(0, 1)
+        if unknown is not None:
+            responses.append(_state_responses(unknown))
+    return np.concatenate(responses).swapaxes(0, 1) if responses else None
 
 
 def _state_responses(unknown: Any) -> Any:

@@ -1,11 +1,13 @@
 """Diffuse and stationary starts, against generalised least squares and known answers."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
 import pybayes
 from pybayes import sts
-from pybayes.statespace import _likelihood, _parts
+from pybayes.statespace import _likelihood, _moments, _parts
 from pybayes.tests.oracle import with_gaps
 from pybayes.tests.series_oracle import Dense, assert_close, random_model, unit_model
 from pybayes.tests.twins import needs_compiled, numpy_twin, running_twin
@@ -286,3 +288,30 @@ def test_near_unit_root():
         model.copy(coefficients=[[0.5], [1.5]], initial_state_prior=None)
     with pytest.raises(ValueError, match="does not vary"):
         unit_model(2, transition_matrix=lambda t: [[t / 2]], initial_state_prior="stationary")
+
+
+@pytest.mark.parametrize("family", ["Seasonal", "ConstrainedSeasonal"])
+def test_smoothing_in_stretches_matches_the_dense_answer(monkeypatch, family):
+    monkeypatch.setattr(_moments, "_BLOCK", 100)
+    seasons = getattr(sts, family + "StateSpaceModel")(17, 3, 0.3)
+    model = sts.AdditiveStateSpaceModel([sts.LocalLevelStateSpaceModel(17, 1), seasons], 0, 0.5)
+    ys = np.random.default_rng(0).normal(size=(17, 1))
+    means, covs = model.posterior_marginals(ys)
+    expected = Dense(model, range(model.latent_size)).states(ys)
+    assert_close(means, expected[0], 1e-7)
+    if family == "Seasonal":  # its mean cannot be told from the level
+        assert np.isinf(covs).all()
+    else:
+        assert_close(covs, expected[1], 1e-7)
+
+
+@needs_compiled
+def test_a_diffuse_smoother_holds_little_beyond_its_covariances_and_free_columns():
+    model = sts.SeasonalStateSpaceModel(4000, 24, 0.1, "diffuse", 1)
+    tracemalloc.start()
+    try:
+        covs = model.posterior_marginals(np.zeros(4000))[1]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 3.5 * covs.nbytes
