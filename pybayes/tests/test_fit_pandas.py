@@ -205,3 +205,16 @@ def test_updating_value_by_value_from_a_nullable_series():
     for value in y[3:]:
         fit = fit.update(value)
     assert_allclose(fit.log_likelihood, fixed_level().fit(y).log_likelihood)
+
+
+@pytest.mark.parametrize("rows", [slice(1, 26), slice(10, 26), slice(0, 26, 2)])
+def test_some_rows_of_a_frame_meet_their_own_regressors(rows):
+    X = np.random.default_rng(0).normal(size=(30, 1))
+    frame = pd.DataFrame({"x": X[:, 0], "y": 3 * X[:, 0] + np.sin(np.arange(30))})
+    expected = (fixed_level() + sts.LinearRegression(X[rows])).fit(frame.y[rows].to_numpy())
+    ahead = expected.forecast(2, X[26 :: rows.step][:2]).mean
+    whole = (fixed_level() + sts.LinearRegression(frame[["x"]])).fit(frame.y[rows])
+    assert_allclose(whole.log_likelihood, expected.log_likelihood)
+    assert_allclose(whole.forecast(2).mean, ahead)
+    past = (fixed_level() + sts.LinearRegression(frame[["x"]][rows])).fit(frame.y[rows])
+    assert_allclose(past.forecast(2, frame[["x"]]).mean, ahead)

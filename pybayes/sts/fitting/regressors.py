@@ -41,18 +41,27 @@ def _with_designs(model: Any, designs: dict[str, Array]) -> Any:
     return model._with(components=tuple(components))
 
 
+def _has_labels(design: Any, timeline: Timeline, first: int, steps: Any) -> bool:
+    """Default row numbers are no labels, unless the series is numbered as those same rows."""
+    if not timelines.is_pandas(design):
+        return False
+    import pandas as pd
+
+    index = design.index
+    if not index.equals(pd.RangeIndex(len(index))) or (first == 0 and timeline[:2] == (0, 1)):
+        return True
+    if not isinstance(timeline.first, int) or timeline.first < 0:
+        return False
+    return timeline.first + timeline.step * (first + int(steps.max(initial=0))) < len(index)
+
+
 def _laid_out(design: Any, timeline: Timeline | None, first: int, steps: Any, name: str) -> Array:
     """The rows from step `first` on: by label, or else row i at ``first + steps[i]``."""
     rows = as_design(design, name)
-    if timeline is not None and timelines.is_pandas(design) and len(rows):
-        import pandas as pd
-
-        # Default row numbers are no labels, unless the series is numbered from 0 too.
-        numbered = design.index.equals(pd.RangeIndex(len(rows)))
-        if not numbered or (first == 0 and timeline[:2] == (0, 1)):
-            places = timeline.locate(frequency.as_labels(design.index, name), name) - first
-            kept = places >= 0
-            return timelines.spread_out(rows[kept], places[kept], max(places.max() + 1, 0))
+    if timeline is not None and len(rows) and _has_labels(design, timeline, first, steps):
+        places = timeline.locate(frequency.as_labels(design.index, name), name) - first
+        kept = places >= 0
+        return timelines.spread_out(rows[kept], places[kept], max(places.max() + 1, 0))
     length = steps.max(initial=-1) + 1
     problem = f"{name} must have a row for each of the {len(steps)} steps given, got {len(rows)}"
     if len(rows) < len(steps):
