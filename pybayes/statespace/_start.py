@@ -59,10 +59,8 @@ def stationary(system: System) -> Start:
     """The distribution that a batched system's transition leaves as it is, if there is one."""
     if parts.varies(system.A, 2) or parts.varies(system.Q, 2) or parts.varies(system.b, 1):
         raise ValueError("a stationary initial_state_prior needs a transition that does not vary")
-    A = system.A.values[..., 0, :, :]
-    check_stable(A)
-    b = None if system.b is None else system.b.values[..., 0, :]
-    return equilibrium(A, system.Q.values[..., 0, :, :], b)
+    check_stable(system.A.values[..., 0, :, :])
+    return equilibrium(system)
 
 
 def check_stable(A: Array) -> None:
@@ -78,8 +76,9 @@ def check_stable(A: Array) -> None:
         )
 
 
-def equilibrium(A: Array, Q: Array, b: Array | None = None) -> Start:
-    """Solve m = A m + b and P = A P A' + Q for stable matrices A (*batch, n, n)."""
+def equilibrium(system: System) -> Start:
+    """Solve m = A m + b and P = A P A' + Q for a batched system that is constant and stable."""
+    A, Q, b = system.A.values[..., 0, :, :], system.Q.values[..., 0, :, :], system.b
     n = A.shape[-1]
     batch = np.broadcast_shapes(A.shape[:-2], Q.shape[:-2])
     if n <= _FEW_STATES:
@@ -91,7 +90,7 @@ def equilibrium(A: Array, Q: Array, b: Array | None = None) -> Start:
         As, Qs = np.broadcast_arrays(A, Q)
         for member in np.ndindex(*batch):
             cov[member] = solve_discrete_lyapunov(As[member], Qs[member])
-    mean = np.zeros(n) if b is None else _solve(np.eye(n) - A, b)
+    mean = np.zeros(n) if b is None else _solve(np.eye(n) - A, b.values[..., 0, :])
     return Start(mean, 0.5 * (cov + cov.swapaxes(-1, -2)))
 
 

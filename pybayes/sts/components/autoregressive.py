@@ -20,11 +20,6 @@ from pybayes.wrappers._numpy import Array
 from pybayes.wrappers.system import System
 
 
-def _equilibrium(system: System) -> Start:
-    b = None if system.b is None else system.b.values[..., 0, :]
-    return starts.equilibrium(system.A.values[..., 0, :, :], system.Q.values[..., 0, :, :], b)
-
-
 def _lags(x: Array, count: int) -> Array:
     """(T, count): the values 1 to `count` steps earlier, and zeros before the first."""
     padded = np.concatenate([np.zeros(count), x])
@@ -95,7 +90,7 @@ class Autoregressive(Native):
 
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         system = arma.autoregressive_system(**values)
-        return system, _equilibrium(system)
+        return system, starts.equilibrium(system)
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {
@@ -169,7 +164,7 @@ class AutoregressiveIntegratedMovingAverage(Native):
         if not np.any(values["level_drift"]):
             values = {**values, "level_drift": None}
         system = arma.arma_system(**values)
-        start = _equilibrium(system)
+        start = starts.equilibrium(system)
         for _ in range(self.integration_degree):
             system = integrated.integrated_system(system)
             start = starts.join([start, starts.diffuse(1)])
