@@ -14,4 +14,5 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give types with their shapes
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+napoleon_use_param = False  # types such as "(mean, cov)" are prose, not references
 html_theme_options = {"description": "Recursive Bayesian estimation", "page_width": "1080px"}

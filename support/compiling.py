@@ -61,8 +61,11 @@ def is_twin(extension: Extension) -> bool:
     return extension.name.startswith("pybayes.wrappers.")
 
 
-def is_hot(extension: Extension) -> bool:
-    return is_twin(extension) or extension.name in ("pybayes._state", "pybayes.filters.kalman")
+def optimisation(extension: Extension) -> str:
+    """Each level takes twice as long to compile as the last, and only per-step code repays it."""
+    if is_twin(extension) or extension.name in ("pybayes._state", "pybayes.filters.kalman"):
+        return "-O2"
+    return "-Og" if extension.name.split(".")[1] in ("statespace", "sts", "mcmc") else "-O1"
 
 
 def included_files(source: Path) -> set[Path]:
@@ -112,9 +115,8 @@ class BuildExtensions(build_ext):
             extension.define_macros = [("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")]
             if len(self.vector_paths()) > 1:
                 extension.define_macros.append(("PB_HAVE_AVX2", "1"))
-            # Code that mostly calls CPython gains nothing from -O2 and compiles twice as slowly.
-            level = "-O2" if is_hot(extension) else "-O1"
-            extension.extra_compile_args = self.flags("-O0" if asked_for("-O0") else level)
+            level = "-O0" if asked_for("-O0") else optimisation(extension)
+            extension.extra_compile_args = self.flags(level)
         super().build_extensions()
 
     def compiler_version(self) -> str:

@@ -22,7 +22,7 @@ class Estimates(NamedTuple):
     covs: Array
     """Shape (T, n, n)."""
     log_likelihoods: Array
-    """log p(y[t] | y[:t]), shape (T,); 0 at a missing step."""
+    """The log density of each observation given those before it, shape (T,); 0 where missing."""
 
 
 class Filter(Saveable):

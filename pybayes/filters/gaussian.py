@@ -17,7 +17,10 @@ from pybayes.wrappers._numpy import Array, Tracked
 
 NO_ANGLES: Any = np.empty(0, np.intp)
 
-IMPOSSIBLE = "{} is impossible under the model: it differs from a value predicted without variance"
+IMPOSSIBLE = (
+    "{} is impossible under the model: it differs from a value predicted without variance, "
+    "or is too far off for its density to be represented"
+)
 OVERFLOW = "the state overflowed{}: the model is unstable or its numbers are too large"
 
 

@@ -149,6 +149,7 @@ class LinearFilter(GaussianFilter):
         return out
 
     def __getstate__(self) -> dict[str, Any]:
+        self._system(0, np.empty((0, self._k)), {})  # refuse now what could not be loaded later
         matrices = {"A": self.A, "B": self.B, "C": self.C, "D": self.D, "Q": self.Q, "R": self.R}
         return {**super().__getstate__(), **matrices, "k": self._k}
 

@@ -199,6 +199,8 @@ class NonlinearFilter(GaussianFilter):
         self._steps, self._pending, self._cond = checkpoint[1:]
 
     def __getstate__(self) -> dict[str, Any]:
+        self._Q.checked()  # refuse now what could not be loaded later
+        self._R.checked()
         return {
             **super().__getstate__(),
             "f": self.f,

@@ -46,7 +46,7 @@ class Distribution(Posterior):
     def sample(
         self, sample_shape: Any = (), seed: Any = None, name: str | None = None, *, rng: Any = None
     ) -> Array:
-        """Draw series, (*sample_shape, *batch_shape, T, j); `seed` and `rng` are the same thing."""
+        """Draw series, ``(*sample_shape, *batch_shape, T, j)``. `seed` and `rng` are one."""
         layout = Layout(arguments.as_shape(sample_shape, "sample_shape") + self._batch, self._batch)
         system, start = self._proper(layout.batch, "sample")
         shape = layout.groups, layout.series, self.num_timesteps
@@ -65,7 +65,7 @@ class Distribution(Posterior):
         *,
         rng: Any = None,
     ) -> Array:
-        """Draw whole paths of the state given `x`, (*sample_shape, ..., T, n).
+        """Draw whole paths of the state given `x`, ``(*sample_shape, ..., T, n)``.
 
         A path is one drawn from the model, plus the smoothed mean of the difference between `x`
         and the observations drawn with it (Durbin and Koopman, 2002).

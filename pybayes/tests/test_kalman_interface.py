@@ -216,6 +216,7 @@ HUGE = np.full((3, 3), 1e200)
     [
         (lambda k: k.bayes([1], US[0]), ValueError, r"yt must have shape \(2,\), got \(1,\)"),
         (lambda k: k.bayes([1, np.inf], US[0]), ValueError, "yt must be finite, or NaN"),
+        (lambda k: k.bayes([1, 1e200], US[0]), ValueError, "too far off"),
         (lambda k: k.bayes([1, 2j], US[0]), TypeError, "yt must hold real numbers"),
         (lambda k: k.bayes(None, US[0]), TypeError, "yt must be an array"),
         (lambda k: k.bayes(YS[0]), ValueError, r"cond must have shape \(5,\), got None"),
@@ -247,6 +248,13 @@ def test_a_bad_call_leaves_the_filter_as_it_was(call, error, message):
     assert state(kalman) == before
     kalman.bayes(YS[1], US[1])
     assert_allclose(kalman.P.mu, FILTERED.means[1])
+
+
+def test_what_could_not_be_loaded_is_not_saved():
+    kalman = MODEL.filter()
+    kalman.Q[0, 0] = -1
+    with pytest.raises(ValueError, match="Q must be positive"):
+        pickle.dumps(kalman)
 
 
 def test_a_filter_that_was_never_initialised_raises():

@@ -284,11 +284,11 @@ class Stepper:
         if y is None:
             y, P = self._nothing, (P + P.T) * 0.5
             np.maximum(variances(P), 0, out=variances(P))
-        elif all_finite(y) and self._is_mild(S):
+        elif (v := y - expected).dot(v) < 1e200 and self._is_mild(S):  # so nothing is missing
             # The usual case in the fewest NumPy calls, since each costs more than its arithmetic.
             root, Kt, _ = lapack.dposv(S, U)
-            innovation = y - expected, root
-            m, P = m + innovation[0].dot(Kt), P - U.T.dot(Kt)
+            innovation = v, root
+            m, P = m + v.dot(Kt), P - U.T.dot(Kt)
             P = (P + P.T) * 0.5
         else:
             system = one_step_system(self._identity, None, C, D, self._no_noise, R, u)

@@ -5,24 +5,22 @@
 
 #include <numpy/arrayobject.h>
 
-#include "vec.h"
-
 /* These two take any object. */
-PB_INLINE int pb_has_floats(PyObject *value)
+static inline int pb_has_floats(PyObject *value)
 {
     PyArrayObject *array = (PyArrayObject *)value;
     return PyArray_CheckExact(value) && PyArray_TYPE(array) == NPY_DOUBLE
            && PyArray_ISNOTSWAPPED(array);
 }
 
-PB_INLINE int pb_is_dense(PyObject *value)
+static inline int pb_is_dense(PyObject *value)
 {
     return pb_has_floats(value) && PyArray_CHKFLAGS((PyArrayObject *)value, NPY_ARRAY_CARRAY_RO);
 }
 
-PB_INLINE double *pb_data(PyObject *array) { return PyArray_DATA((PyArrayObject *)array); }
+static inline double *pb_data(PyObject *array) { return PyArray_DATA((PyArrayObject *)array); }
 
-PB_INLINE Py_ssize_t pb_count(PyObject *array)
+static inline Py_ssize_t pb_count(PyObject *array)
 {
     Py_ssize_t count = 1;
     for (int axis = PyArray_NDIM((PyArrayObject *)array); axis--;)
@@ -30,7 +28,7 @@ PB_INLINE Py_ssize_t pb_count(PyObject *array)
     return count;
 }
 
-PB_INLINE int pb_same_shape(PyObject *first, PyObject *second)
+static inline int pb_same_shape(PyObject *first, PyObject *second)
 {
     int axis = PyArray_NDIM((PyArrayObject *)first);
     if (axis != PyArray_NDIM((PyArrayObject *)second))
@@ -42,7 +40,7 @@ PB_INLINE int pb_same_shape(PyObject *first, PyObject *second)
 }
 
 /* Whether one reference alone can see this memory, so that reusing it surprises nobody. */
-PB_INLINE int pb_is_private(PyObject *array)
+static inline int pb_is_private(PyObject *array)
 {
     return Py_REFCNT(array) == 1
            && PyArray_CHKFLAGS((PyArrayObject *)array, NPY_ARRAY_CARRAY | NPY_ARRAY_OWNDATA);
