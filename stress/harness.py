@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 
 @dataclass
 class Race:
@@ -22,6 +24,18 @@ class Race:
     check: Callable[[Any, Any], None]  # raises unless our answer and a peer's agree
     remark: str = ""
     once: bool = False  # long work: the calls whose answers are checked are the only ones timed
+
+
+def best_of(runner: Callable[[], Any], seconds: float) -> float:
+    time.sleep(0.1)  # the last runner's idle threads spin for a while before they sleep
+    best, deadline = float("inf"), time.perf_counter() + seconds
+    while True:
+        start = time.perf_counter()
+        runner()
+        end = time.perf_counter()
+        best = min(best, end - start)
+        if end > deadline:
+            return best
 
 
 def best_times(race: Race, seconds: float) -> dict[str, float]:
@@ -47,21 +61,16 @@ def best_times(race: Race, seconds: float) -> dict[str, float]:
     if race.once:
         return first
 
+    gc.collect()
     runners = {"PyBayes": race.ours, **race.peers}
     best = dict.fromkeys(runners, float("inf"))
-    rounds = 3
-    for _ in range(rounds):
-        for name, runner in runners.items():
-            gc.collect()
-            time.sleep(0.15)  # the last runner's idle threads spin for a while before they sleep
-            deadline = time.perf_counter() + seconds / rounds
-            while True:
-                start = time.perf_counter()
-                runner()
-                end = time.perf_counter()
-                best[name] = min(best[name], (end - start) / race.units)
-                if end > deadline:
-                    break
+    blas_limits = [None, 1, None, 1]  # threads help BLAS at some sizes and hinder it at others
+    for limit in blas_limits:
+        with threadpool_limits(limit):
+            for name, runner in runners.items():
+                best[name] = min(
+                    best[name], best_of(runner, seconds / len(blas_limits)) / race.units
+                )
     return best
 
 

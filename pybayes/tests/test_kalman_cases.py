@@ -48,6 +48,13 @@ def test_asymmetry_does_not_drift(feed):
     assert_array_equal(kalman.P.R, kalman.P.R.T)
 
 
+def test_overflow_in_a_state_that_no_output_shows(feed):
+    kalman = build(np.diag([1, 1e100]), [[1, 0]], np.eye(2), [[1]], [0, 0], np.eye(2))
+    with pytest.raises(FloatingPointError, match="overflowed"):
+        feed(kalman, [1, 2, 3])
+    assert np.isfinite(kalman.P.R).all()
+
+
 def test_cancellation(feed):
     kalman = scalar(Q=0, R=1e-6, variance=1e16)
     feed(kalman, [1, 3])

@@ -6,6 +6,7 @@ missing coordinates, R = 0 and priors far wider than the noise all take the same
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -239,11 +240,10 @@ class Stepper:
     """
 
     def __init__(self, n: int, j: int) -> None:
-        self._identity, self._no_noise, self._nothing = (
-            np.eye(n),
-            np.zeros((n, n)),
-            np.full(j, np.nan),
-        )
+        self._identity, self._no_noise = np.eye(n), np.zeros((n, n))
+        self._nothing = np.full(j, np.nan)
+        positions = np.arange(n * n).reshape(n, n)
+        self._lower = np.maximum(positions, positions.T)  # taking these mirrors the lower triangle
         self._R: Array | None = None
         self._R_inverse: Array | None = None
         self._log_likelihood = 0.0
@@ -280,34 +280,36 @@ class Stepper:
             m, P = A.dot(m) if B is None else A.dot(m) + B.dot(u), A.dot(P).dot(A.T) + Q
         U = C.dot(P)
         expected, S = C.dot(m) if D is None else C.dot(m) + D.dot(u), U.dot(C.T) + R
+        y = self._nothing if y is None else y.copy()
+        v = y - expected
         innovation, log_likelihood = None, 0.0
-        if y is None:
-            y, P = self._nothing, (P + P.T) * 0.5
-            np.maximum(variances(P), 0, out=variances(P))
-        elif (v := y - expected).dot(v) < 1e200 and self._is_mild(S):  # so nothing is missing
+        weights = self._R_inverse
+        is_complete = math.hypot(*v.tolist()) < 1e100
+        if is_complete and weights is not None and 0 < weights.dot(S.ravel()) <= _MILD:
             # The usual case in the fewest NumPy calls, since each costs more than its arithmetic.
             root, Kt, _ = lapack.dposv(S, U)
             innovation = v, root
-            m, P = m + v.dot(Kt), P - U.T.dot(Kt)
-            P = (P + P.T) * 0.5
+            m, P = m + v.dot(Kt), (P - U.T.dot(Kt)).take(self._lower)
+        elif all(map(math.isnan, y.tolist())):
+            m, P = m.copy(), P.take(self._lower)
+            if min(P.diagonal().tolist()) < 0:
+                np.maximum(variances(P), 0, out=variances(P))
         else:
             system = one_step_system(self._identity, None, C, D, self._no_noise, R, u)
             out = _single_step(system, y, m[None], P[None])
             m, P, log_likelihood = out.mean[0, 0], out.cov[0], float(out.log_likelihood[0, 0])
-        if not (all_finite(m) and all_finite(P) and all_finite(S)):
+        # In the usual case an overflow anywhere would have shown in v or S.
+        if innovation is None and not (all_finite(m) and all_finite(P) and all_finite(S)):
             return OVERFLOW
-        if log_likelihood == -np.inf:
+        if log_likelihood == -math.inf:
             return IMPOSSIBLE
-        mean.overwrite(m)
-        cov.overwrite(P)
-        y_mean.overwrite(expected)
-        y_cov.overwrite(S)
-        observed.overwrite(y)
+        mean.track(m, m.copy())
+        cov.track(P, P.copy())
+        y_mean.track(expected, expected.copy())
+        y_cov.track(S, S.copy())
+        observed.track(y, y)  # no user sees this array
         self._innovation, self._log_likelihood = innovation, log_likelihood
         return DONE
-
-    def _is_mild(self, S: Array) -> bool:
-        return self._R_inverse is not None and 0 < self._R_inverse.dot(S.ravel()) <= _MILD
 
     def log_likelihood(self) -> float:
         """Return the log density of the latest step's observation."""

@@ -21,7 +21,7 @@ def vector_path() -> str | None:
 
 def is_floats(value: Any) -> bool:
     """Tell whether `value` is a plain ndarray of native float64, in any layout."""
-    return type(value) is np.ndarray and value.dtype == _FLOAT
+    return type(value) is np.ndarray and (value.dtype is _FLOAT or value.dtype == _FLOAT)
 
 
 def is_vector(value: Any, size: int) -> bool:

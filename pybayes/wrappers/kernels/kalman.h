@@ -51,7 +51,8 @@ typedef struct {
     /* Forget a matrix whose memory is about to be reused. */
     void (*forget)(pb_workspace *, const double *matrix);
     /* These return nonzero if interrupted. A bank is a sweep of one step, predicting first, with
-     * one y for all groups and no optional result. Smoothing reads only A, b, Q, means and covs. */
+     * one y for all groups and no optional result; its log_norm is only scratch. Smoothing reads
+     * only A, b, Q, means and covs. */
     int (*sweep)(pb_workspace *, const pb_job *);
     int (*step_bank)(pb_workspace *, const pb_job *);
     int (*smooth_filtered)(pb_workspace *, const pb_job *);
