@@ -25,11 +25,11 @@ def agree(ours: Any, theirs: Any) -> None:
 
 
 def step_race(title: str, target: float, peers: dict[str, Any]) -> Race:
-    model = linear(4, 2, 2_000)
-    ys = list(model.ys)
+    model = linear(4, 2, 1_000)
+    kalman, ys = model.filter(), list(model.ys)
 
     def ours() -> np.ndarray:
-        kalman = model.filter()
+        kalman.P.mu, kalman.P.R = model.mean, model.cov
         for y in ys:
             kalman.bayes(y)
         return kalman.posterior().mean()

@@ -27,7 +27,7 @@ class Race:
 
 
 def best_of(runner: Callable[[], Any], seconds: float) -> float:
-    time.sleep(0.1)  # the last runner's idle threads spin for a while before they sleep
+    time.sleep(0.05)  # the last runner's idle threads spin for a while before they sleep
     best, deadline = float("inf"), time.perf_counter() + seconds
     while True:
         start = time.perf_counter()
@@ -64,13 +64,13 @@ def best_times(race: Race, seconds: float) -> dict[str, float]:
     gc.collect()
     runners = {"PyBayes": race.ours, **race.peers}
     best = dict.fromkeys(runners, float("inf"))
-    blas_limits = [None, 1, None, 1]  # threads help BLAS at some sizes and hinder it at others
-    for limit in blas_limits:
-        with threadpool_limits(limit):
+    # Many short turns, since a shared machine changes speed from second to second.
+    turns = 4 if sum(first.values()) * race.units > 2 else 10
+    for turn in range(turns):
+        # Threads help BLAS at some sizes and hinder it at others.
+        with threadpool_limits(1 if turn % 2 else None):
             for name, runner in runners.items():
-                best[name] = min(
-                    best[name], best_of(runner, seconds / len(blas_limits)) / race.units
-                )
+                best[name] = min(best[name], best_of(runner, seconds / turns) / race.units)
     return best
 
 

@@ -45,7 +45,7 @@ class KalmanFilter(LinearFilter):
         The prior. This object becomes the posterior `P`, so give each filter its own.
     """
 
-    __slots__ = ("_customised", "_latest", "_sensors", "_stepper")
+    __slots__ = ("_customised", "_latest", "_may_repeat", "_sensors", "_stepper")
 
     def __init__(
         self,
@@ -64,6 +64,8 @@ class KalmanFilter(LinearFilter):
     def _prepare(self) -> None:
         self._customised = self._is_customised(KalmanFilter)
         self._stepper = self._new_stepper(self._j)
+        # Control matrices, and a stepper that carries a root, need attention at every step.
+        self._may_repeat = self._k == 0 and type(self._stepper) is Stepper
         self._sensors = {self._j: self._stepper}  # by number of outputs
         # The latest log-likelihood is with the stepper that made it, if one did.
         self._latest: Stepper | None = None
@@ -75,7 +77,10 @@ class KalmanFilter(LinearFilter):
         if self._customised:
             self._step_by_halves(yt, cond)
         else:
-            self._step(True, arrays.as_observation(yt, self._j, "yt"), self._control(cond, True))
+            y = arrays.as_observation(yt, self._j, "yt")
+            self._step(
+                True, y, None if cond is None and self._k == 0 else self._control(cond, True)
+            )
         return True
 
     def predict(self, cond: ArrayLike | None = None) -> None:
@@ -107,9 +112,19 @@ class KalmanFilter(LinearFilter):
             self._sensors[j] = self._new_stepper(arrays.as_count(j, 1, "the number of rows of C"))
         self._advance(self._sensors[j], False, y, u, matrix, D, noise)
 
-    def _step(self, predict: bool, y: Array | None, u: Array) -> None:
+    def _step(self, predict: bool, y: Array | None, u: Any) -> None:
+        stepper, P, S = self._stepper, self._P, self._S
+        if (
+            self._may_repeat
+            and stepper is self._latest
+            and stepper.is_current(self._A, self._C, self._Q, self._R, P._mean, P._cov)
+        ):  # the usual case: nothing has changed since the last step
+            _check_step(
+                stepper.step(predict, y, u, P._mean, P._cov, S._mean, S._cov, self._observed)
+            )
+            return
         D = None if self._D is None else self._D.checked()
-        self._advance(self._stepper, predict, y, u, self._C.checked(), D, self._R.checked())
+        self._advance(stepper, predict, y, u, self._C.checked(), D, self._R.checked())
 
     def _advance(
         self, stepper: Stepper, predict: bool, y: Any, u: Array, C: Array, D: Any, R: Array
@@ -121,11 +136,7 @@ class KalmanFilter(LinearFilter):
             S, observed = blank_outputs(len(R))
         B = None if self._B is None else self._B.checked()
         stepper.set_model(self._A.checked(), B, C, D, self._Q.checked(), R)
-        failure = stepper.step(predict, y, u, P._mean, P._cov, S._mean, S._cov, observed)
-        if failure:
-            if failure == _kalman.IMPOSSIBLE:
-                raise ValueError(IMPOSSIBLE.format("yt"))
-            raise FloatingPointError(OVERFLOW.format(""))
+        _check_step(stepper.step(predict, y, u, P._mean, P._cov, S._mean, S._cov, observed))
         self._S, self._observed, self._latest = S, observed, stepper
 
     def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:
@@ -186,6 +197,13 @@ def _reports_otherwise(cls: Any) -> bool:
     """Whether a class overrides a method whose results a series collects."""
     base: Any = KalmanFilter
     return cls.evidence_log is not base.evidence_log or cls.posterior is not base.posterior
+
+
+def _check_step(failure: int) -> None:
+    if failure:
+        if failure == _kalman.IMPOSSIBLE:
+            raise ValueError(IMPOSSIBLE.format("yt"))
+        raise FloatingPointError(OVERFLOW.format(""))
 
 
 def sweep_series(

@@ -163,6 +163,7 @@ class _Marginal:
     def _log_likelihood(self, theta: Array, rng: Generator, copying: bool) -> float:
         """A proposal so wild that the model overflows is rejected; other errors are the user's."""
         overflows: list[Any] = []
+        total = math.nan
         try:
             with np.errstate(over="call", call=lambda *what: overflows.append(what)):
                 filt = self._filter(theta, rng)

@@ -1,6 +1,7 @@
 """What a `KalmanFilter` promises besides the right numbers."""
 
 import copy
+import operator
 import pickle
 
 import numpy as np
@@ -106,6 +107,21 @@ def test_an_edit_to_the_callers_array_counts(name, layout):
     fresh = KalmanFilter(**arguments(**{name: array.copy()}, state_pdf=copy.deepcopy(kalman.P)))
     for either in (kalman, fresh):
         either.bayes(YS[1], US[1])
+    assert state(kalman) == state(fresh)
+
+
+@pytest.mark.parametrize("name", ["A", "C", "Q", "R", "P.mu", "P.R"])
+@pytest.mark.parametrize("seen_first", [False, True])
+def test_an_edit_counts_without_control_too(name, seen_first):
+    kalman = copy.deepcopy(KalmanFilter(**arguments(B=None, D=None)))
+    kalman.bayes(YS[0])
+    operator.attrgetter(name)(kalman)[...] *= 2
+    if seen_first:
+        kalman.run(YS[:0])
+    matrices = {key: getattr(kalman, key).copy() for key in "ACQR"}
+    fresh = KalmanFilter(**matrices, state_pdf=GaussPdf(kalman.P.mu.copy(), kalman.P.R.copy()))
+    for either in (kalman, fresh):
+        either.bayes(YS[1])
     assert state(kalman) == state(fresh)
 
 

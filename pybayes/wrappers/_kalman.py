@@ -256,6 +256,15 @@ class Stepper:
             _, inverse, singular = lapack.dposv(R, np.eye(len(R)))
             self._R, self._R_inverse = R, None if singular else inverse.ravel()
 
+    def is_current(
+        self, A: Tracked, C: Tracked, Q: Tracked, R: Tracked, mean: Tracked, cov: Tracked
+    ) -> bool:
+        """Tell whether these are the matrices in use and nothing is edited; False is always safe."""
+        a, _, c, _, q, r = self._model
+        if not (A.snapshot is a and C.snapshot is c and Q.snapshot is q and R.snapshot is r):
+            return False
+        return not any(map(Tracked.edited, (A, C, Q, R, mean, cov)))
+
     @np.errstate(all="ignore")
     def step(
         self,

@@ -1,6 +1,8 @@
 """C twin of `_kalman.py`: checks the arrays and describes the job to `kernels/kalman.c`."""
 
+cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
+from cpython.object cimport PyObject
 from libc.math cimport INFINITY
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
@@ -13,6 +15,14 @@ from pybayes.wrappers._numpy cimport (
 import numpy as np
 
 from pybayes.wrappers.threads import check_abandoned
+
+cnp.import_array()
+
+cdef extern from "arrays.h":
+    double* pb_data(PyObject* array)
+    bint pb_plainly_same(PyObject* array, PyObject* snapshot, Py_ssize_t count)
+    bint pb_refill(PyObject* array, PyObject* snapshot, const double* values, Py_ssize_t count)
+    bint pb_all_finite(const double* values, Py_ssize_t count)
 
 cdef extern from "kalman.h" nogil:
     ctypedef struct pb_part:
@@ -241,13 +251,25 @@ cpdef tuple step_bank(A, B, C, D, Q, R, y, u, means, covs):
     return results
 
 
-cdef inline bint finite(const double* values, Py_ssize_t count) noexcept:
-    cdef double even = 0, odd = values[count - 1] * 0
-    cdef Py_ssize_t i
-    for i in range(0, count - 1, 2):
-        even += values[i] * 0
-        odd += values[i + 1] * 0
-    return even + odd == 0
+cdef inline const double* snapshot_of(Tracked tracked, Py_ssize_t size) except NULL:
+    """`readable`, quicker because a snapshot was checked when it was taken."""
+    if tracked.size == size:
+        return pb_data(<PyObject*>tracked.snapshot)
+    return readable(tracked.snapshot, size)
+
+
+cdef inline bint intact(Tracked tracked) except -1:
+    """The usual case of `not tracked.edited()`, inlined."""
+    cdef PyObject* array = <PyObject*>tracked.array
+    return tracked.size and pb_plainly_same(array, <PyObject*>tracked.snapshot, tracked.size)
+
+
+cdef inline int overwrite(Tracked tracked, const double* values, Py_ssize_t size) except -1:
+    """`Tracked.overwrite_from`, with its usual case inlined."""
+    cdef PyObject* array = <PyObject*>tracked.array
+    if tracked.size == size and pb_refill(array, <PyObject*>tracked.snapshot, values, size):
+        return 0
+    return tracked.overwrite_from(values, size)
 
 
 cdef class Stepper:
@@ -297,6 +319,15 @@ cdef class Stepper:
         (<pb_part*>part).values = values
         return 0
 
+    cpdef bint is_current(
+        self, Tracked A, Tracked C, Tracked Q, Tracked R, Tracked mean, Tracked cov
+    ) except -1:
+        return (
+            A.snapshot is self.A and C.snapshot is self.C
+            and Q.snapshot is self.Q and R.snapshot is self.R
+            and intact(A) and intact(C) and intact(Q) and intact(R) and intact(mean) and intact(cov)
+        )
+
     cpdef int step(
         self, bint predict, y, u, Tracked mean, Tracked cov, Tracked y_mean, Tracked y_cov,
         Tracked observed,
@@ -315,21 +346,21 @@ cdef class Stepper:
             job.d.values = offsets + n
         job.order = PB_PREDICT_FIRST if predict else PB_PREDICT_NEVER
         job.ys = readable(self.nothing if y is None else y, j)
-        job.prior_mean = readable(mean.snapshot, n)
-        job.prior_cov = readable(cov.snapshot, n * n)
+        job.prior_mean = snapshot_of(mean, n)
+        job.prior_cov = snapshot_of(cov, n * n)
         self.run_job()
 
-        if not finite(job.mean, job.log_likelihood - job.mean):
+        if not pb_all_finite(job.mean, job.log_likelihood - job.mean):
             # The zeros that pad the workspace may have turned into NaN.
             self.workspace = _Workspace(n, j, 1)
             return IS_OVERFLOW
         if job.log_likelihood[0] == -INFINITY:
             return IS_IMPOSSIBLE
-        mean.overwrite_from(job.mean, n)
-        cov.overwrite_from(job.cov, n * n)
-        y_mean.overwrite_from(job.observation_means, j)
-        y_cov.overwrite_from(job.observation_covs, j * j)
-        observed.overwrite_from(job.ys, j)
+        overwrite(mean, job.mean, n)
+        overwrite(cov, job.cov, n * n)
+        overwrite(y_mean, job.observation_means, j)
+        overwrite(y_cov, job.observation_covs, j * j)
+        overwrite(observed, job.ys, j)
         self.latest = job.log_likelihood[0]
         return IS_DONE
 

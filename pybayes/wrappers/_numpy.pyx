@@ -1,4 +1,4 @@
-"""C twin of `_numpy.py`, and the only place that takes an array's address."""
+"""C twin of `_numpy.py`, and the checked way to an array's address."""
 
 cimport numpy as cnp
 from cpython.object cimport PyObject
@@ -17,7 +17,9 @@ cdef extern from "arrays.h":
     bint pb_has_floats(PyObject* value)
     bint pb_is_dense(PyObject* value)
     bint pb_same_shape(PyObject* first, PyObject* second)
-    bint pb_is_private(PyObject* array)
+    bint pb_plainly_same(PyObject* array, PyObject* snapshot, Py_ssize_t count)
+    bint pb_refill(PyObject* array, PyObject* snapshot, const double* values, Py_ssize_t count)
+    bint pb_all_finite(const double* values, Py_ssize_t count)
     Py_ssize_t pb_count(PyObject* array)
     double* pb_data(PyObject* array)
 
@@ -131,17 +133,7 @@ cdef object new_matrix(Py_ssize_t rows, Py_ssize_t columns):
 
 cpdef bint all_finite(object array) except -1:
     cdef const double* data = readable(array, -1)
-    cdef Py_ssize_t i, size = count(array)
-    cdef double a = 0, b = 0, c = 0, d = 0
-    # x * 0 is NaN exactly when x is not finite; four sums keep the adder busy.
-    for i in range(0, size - 3, 4):
-        a += data[i] * 0
-        b += data[i + 1] * 0
-        c += data[i + 2] * 0
-        d += data[i + 3] * 0
-    for i in range(size & ~3, size):
-        a += data[i] * 0
-    return a + b + c + d == 0
+    return pb_all_finite(data, count(array))
 
 
 cpdef bint any_infinite(object array) except -1:
@@ -167,10 +159,8 @@ cdef class Tracked:
         self.array, self.snapshot, self.size = array, snapshot, count(snapshot)
 
     cpdef bint edited(self) except -1:
-        cdef PyObject* array = <PyObject*>self.array
-        cdef PyObject* snapshot = <PyObject*>self.snapshot
-        if self.size and pb_is_dense(array) and pb_same_shape(array, snapshot):
-            return memcmp(pb_data(array), pb_data(snapshot), self.size * sizeof(double)) != 0
+        if self.size and pb_plainly_same(<PyObject*>self.array, <PyObject*>self.snapshot, self.size):
+            return False
         return not same(self.array, self.snapshot)
 
     cpdef overwrite(self, object value):
@@ -181,12 +171,8 @@ cdef class Tracked:
     cdef int overwrite_from(self, const double* value, Py_ssize_t size) except -1:
         if size != self.size or size == 0:
             raise ValueError(f"cannot overwrite {self.size} numbers with {size}")
-        if not pb_is_private(<PyObject*>self.snapshot):
-            self.snapshot = cnp.PyArray_Copy(self.snapshot)
-        cdef PyObject* array = <PyObject*>self.array
-        cdef PyObject* snapshot = <PyObject*>self.snapshot
-        if not (pb_is_dense(array) and pb_is_private(array) and pb_same_shape(array, snapshot)):
-            self.array = cnp.PyArray_Copy(self.snapshot)
-        memcpy(pb_data(snapshot), value, size * sizeof(double))
-        memcpy(pb_data(<PyObject*>self.array), value, size * sizeof(double))
+        if not pb_refill(<PyObject*>self.array, <PyObject*>self.snapshot, value, size):
+            fresh = cnp.PyArray_Copy(self.snapshot)
+            memcpy(address(fresh), value, size * sizeof(double))
+            self.array, self.snapshot = cnp.PyArray_Copy(fresh), fresh
         return 0

@@ -4,6 +4,7 @@
 #define PB_ARRAYS_H
 
 #include <numpy/arrayobject.h>
+#include <string.h>
 
 /* These two take any object. */
 static inline int pb_has_floats(PyObject *value)
@@ -44,6 +45,48 @@ static inline int pb_is_private(PyObject *array)
 {
     return Py_REFCNT(array) == 1
            && PyArray_CHKFLAGS((PyArrayObject *)array, NPY_ARRAY_CARRAY | NPY_ARRAY_OWNDATA);
+}
+
+/* Write `count` numbers into an array and its snapshot, if no one else can see either. */
+static inline int pb_refill(PyObject *array, PyObject *snapshot, const double *values,
+                            Py_ssize_t count)
+{
+    /* One descriptor object means one dtype. An equal but distinct one only costs a copy. */
+    if (!(Py_TYPE(array) == Py_TYPE(snapshot) && pb_is_private(array) && pb_is_private(snapshot)
+          && PyArray_DESCR((PyArrayObject *)array) == PyArray_DESCR((PyArrayObject *)snapshot)
+          && pb_same_shape(array, snapshot)))
+        return 0;
+    double *first = pb_data(array), *second = pb_data(snapshot);
+    for (Py_ssize_t i = 0; i + 1 < count; i += 2) {
+        double pair[2] = {values[i], values[i + 1]};
+        memcpy(first + i, pair, sizeof pair);
+        memcpy(second + i, pair, sizeof pair);
+    }
+    first[count - 1] = second[count - 1] = values[count - 1];
+    return 1;
+}
+
+/* Whether a snapshot's `count` numbers are still those of its array, which is laid out alike. */
+static inline int pb_plainly_same(PyObject *array, PyObject *snapshot, Py_ssize_t count)
+{
+    return Py_TYPE(array) == Py_TYPE(snapshot) && PyArray_IS_C_CONTIGUOUS((PyArrayObject *)array)
+           && PyArray_DESCR((PyArrayObject *)array) == PyArray_DESCR((PyArrayObject *)snapshot)
+           && pb_same_shape(array, snapshot)
+           && memcmp(pb_data(array), pb_data(snapshot), count * sizeof(double)) == 0;
+}
+
+/* x * 0 is NaN exactly when x is not finite. */
+static inline int pb_all_finite(const double *values, Py_ssize_t count)
+{
+    double sums[4] = {0, 0, 0, 0};
+    Py_ssize_t i = 0;
+    for (; i + 4 <= count; i += 4)
+        for (int lane = 0; lane < 4; lane++)
+            sums[lane] += values[i + lane] * 0;
+    double sum = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+    for (; i < count; i++)
+        sum += values[i] * 0;
+    return sum == 0;
 }
 
 #endif
