@@ -259,7 +259,7 @@ class Stepper:
     def is_current(
         self, A: Tracked, C: Tracked, Q: Tracked, R: Tracked, mean: Tracked, cov: Tracked
     ) -> bool:
-        """Tell whether these are the matrices in use and nothing is edited; False is always safe."""
+        """Tell whether these are the matrices in use and nothing is edited. False is safe."""
         a, _, c, _, q, r = self._model
         if not (A.snapshot is a and C.snapshot is c and Q.snapshot is q and R.snapshot is r):
             return False
