@@ -7,6 +7,7 @@ may be the caller's own array, so it must not be written to.
 from __future__ import annotations
 
 import operator
+import sys
 from typing import Any
 
 import numpy as np
@@ -181,6 +182,8 @@ def as_count(value: Any, least: int, name: str) -> int:
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if count < least:
         raise ValueError(f"{name} must be at least {least}, got {count}")
+    if count > sys.maxsize:
+        raise ValueError(f"{name} is too large for any array: {count}")
     return count
 
 

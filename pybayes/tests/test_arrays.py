@@ -113,6 +113,11 @@ def test_plainly_bad_covariances_are_refused(cov, message):
         _arrays.check_covariance(np.array([np.eye(2), cov], dtype=float), "Q")
 
 
+def test_a_count_beyond_any_array():
+    with pytest.raises(ValueError, match="n is too large"):
+        _arrays.as_count(10**30, 1, "n")
+
+
 def test_per_step():
     assert (len(PerStep(DATA)), len(PerStep(DATA, index=[2, 2]))) == (3, 2)
     assert_array_equal(PerStep(DATA, index=[2, 0])[1], DATA[0])

@@ -60,7 +60,7 @@ PB_INLINE void predict_root(Size s, Work *w, Roots x, const pb_job *job, idx gro
     triangulate(s, (Stack){x.S, x.below}, true, (Stack){linked ? x.E : NULL, x.rest}, x.v, x.z);
 
     if (job->predicted_means)
-        store_means(s, scratch(s, false, w, NULL), w->columns,
+        store_means(s, (Scratch){.means = w->means}, w->columns,
                     job->predicted_means + (group * w->columns * job->steps + t) * s.n,
                     job->steps * s.n);
     if (job->predicted_covs)
@@ -219,7 +219,7 @@ PB_INLINE bool filter_roots(Size s, Work *w, const pb_job *job, idx group, doubl
             copy_rows(s, link + s.n * s.n, s.n, x.rest, s.stride);
         }
         if (job->means)
-            store_means(s, scratch(s, false, w, NULL), columns,
+            store_means(s, (Scratch){.means = w->means}, columns,
                         job->means + (group * columns * steps + t) * s.n, steps * s.n);
         if (links) /* the root waits there for the smoother */
             copy_rows(s, job->covs + (group * steps + t) * s.n * s.n, s.n, x.S, s.stride);
@@ -230,7 +230,7 @@ PB_INLINE bool filter_roots(Size s, Work *w, const pb_job *job, idx group, doubl
     }
 
     copy_rows(s, root, s.n, x.S, s.stride);
-    store_means(s, scratch(s, false, w, NULL), columns, job->mean + group * columns * s.n, s.n);
+    store_means(s, (Scratch){.means = w->means}, columns, job->mean + group * columns * s.n, s.n);
     store_square(s, job->cov + group * s.n * s.n, x.S, x.F);
     job->log_norm[group] = log_norm;
     for (idx column = 0; column < job->series; column++)
