@@ -30,3 +30,10 @@ def test_the_manual_builds(tmp_path):
     command = [sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", ROOT / "doc", tmp_path]
     done = subprocess.run(command, env=PURE, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_readme_example(tmp_path):
+    code = (ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    printed = subprocess.check_output([sys.executable, "-c", code], env=COMPILED, cwd=tmp_path)
+    assert printed.startswith(b"[798.37")
+    assert (tmp_path / "co2.png").stat().st_size > 10_000
