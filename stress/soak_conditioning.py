@@ -37,7 +37,8 @@ def hard_model(seed: int) -> Linear:
     return Linear(A, C, Q, R, np.zeros(n), cov, np.array(ys))
 
 
-def precise_smoother(model: Linear) -> tuple[np.ndarray, np.ndarray]:
+def precise_smoother(model: Linear) -> list[np.ndarray]:
+    """The smoothed means and covariances, and the predicted covariances."""
     import mpmath
 
     with mpmath.workdps(120):
@@ -58,9 +59,7 @@ def precise_smoother(model: Linear) -> tuple[np.ndarray, np.ndarray]:
             gain = now[1] @ A.T @ inverse(later[3])
             now[0] = now[0] + gain @ (later[0] - later[2])
             now[1] = now[1] + gain @ (later[1] - later[3]) @ gain.T
-        return np.array([step[0] for step in steps], float), np.array(
-            [step[1] for step in steps], float
-        )
+        return [np.array([step[field] for step in steps], float) for field in (0, 1, 3)]
 
 
 def error(out: pybayes.Estimates, means: np.ndarray, covs: np.ndarray) -> float:
@@ -76,16 +75,16 @@ def conditioning(count: int = MODELS) -> str:
     errors, ratios = np.empty((count, 2)), np.empty(count)
     for seed in range(count):
         model = hard_model(seed)
-        expected = precise_smoother(model)
-        # How much wider than the noise the prior is sets what a covariance can resolve.
-        ratios[seed] = np.linalg.eigvalsh(model.cov)[-1] / np.linalg.eigvalsh(model.R)[0]
+        *expected, predicted = precise_smoother(model)
+        # How much wider than the noise a prediction is sets what a covariance can resolve.
+        ratios[seed] = np.linalg.eigvalsh(predicted).max() / np.linalg.eigvalsh(model.R)[0]
         for column, cls in enumerate(classes):
             out = model.filter(cls).smooth(model.ys)
             assert (out.covs == out.covs.swapaxes(1, 2)).all(), seed
             assert (np.einsum("tii->ti", out.covs) >= 0).all(), seed
             errors[seed, column] = error(out, *expected)
 
-    lines = ["prior / noise, models: median and worst error, plain | square root"]
+    lines = ["prediction / noise, models: median and worst error, plain | square root"]
     for low, high in [(0, 1e6), (1e6, 1e9), (1e9, 1e12), (1e12, np.inf)]:
         some = errors[(low <= ratios) & (ratios < high)]
         figures = " | ".join(f"{np.median(column):.0e} {column.max():.0e}" for column in some.T)

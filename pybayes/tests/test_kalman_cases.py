@@ -71,6 +71,15 @@ def test_cancellation_between_sensors_of_one_state(feed, n):
     assert_allclose(kalman.evidence_log([1, 2, 6]), expected, rtol=1e-12)
 
 
+def test_a_variance_that_rounding_has_made_negative_is_mended(feed):
+    """Here x0 + x1 has the variance -0.5, as it may after a prior 1e18 times the noise."""
+    kalman = build(np.eye(2), [[1, 1]], np.zeros((2, 2)), [[1e-3]], [0, 0], np.eye(2))
+    kalman.P.R = 2.0**50 * np.array([[1, -1], [-1, 1]]) - np.diag([0.5, 0])
+    feed(kalman, [3, 3, 3, 3])
+    assert_allclose(kalman.P.mu.sum(), 3, atol=0.1)
+    assert_allclose(kalman.P.variance(), 2.0**50, rtol=1e-9)
+
+
 def test_no_observation_noise(feed):
     kalman = build(np.eye(2), [[1, 0]], np.zeros((2, 2)), [[0]], [0, 0], [[2, 1], [1, 2]])
     feed(kalman, [4])

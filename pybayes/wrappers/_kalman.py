@@ -48,7 +48,9 @@ def _update(outputs: Outputs, y: Array, m: Array, P: Array) -> tuple[Array, Arra
         c, r = outputs.c[:, i, None], outputs.r[:, i, None, None]
         ct = c.swapaxes(1, 2)
         u = c @ P
-        f = np.maximum(u @ ct, 0) + r
+        signal = u @ ct
+        # If rounding has left a variance well below zero, the plain formula is what mends it.
+        f = np.where(signal < -2 * r, signal, np.maximum(signal, 0)) + r
         v = -(m @ ct)
         v[:, :series] += independent[:, :, i, None]
         exact = not r.all()
@@ -69,7 +71,7 @@ def _update(outputs: Outputs, y: Array, m: Array, P: Array) -> tuple[Array, Arra
             size = np.abs(c).sum(2, keepdims=True) * np.abs(m).max(2, keepdims=True) + scale**0.5
             size[:, :series] += np.abs(y[:, :, i, None])
             v = np.where(known, np.where(np.abs(v) > ON_SUPPORT * size, np.inf, 0), v)
-        gains.append(Gain(c, k, 1 / f, v))
+        gains.append(Gain(c, k, 1 / np.abs(f), v))
     return m, P, gains
 
 

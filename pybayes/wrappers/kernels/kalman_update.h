@@ -49,7 +49,8 @@ PB_INLINE void update_by_one(Size s, Work *w, Scratch x, idx i)
         if (s.form == TINY)
             mirror(s, x.P);
     } else {
-        f = larger(0, signal) + r;
+        /* If rounding has left a variance well below zero, the plain formula is what mends it. */
+        f = (signal < -2 * r ? signal : larger(0, signal)) + r;
         if (r == 0 && f <= PB_PIVOT * s.n * (w->spread[i] = uncancelled(s, x.P, c))
             && f < INFINITY) {
             add_scaled(s, gain, NULL, 0, c);
@@ -58,6 +59,7 @@ PB_INLINE void update_by_one(Size s, Work *w, Scratch x, idx i)
         }
         divide(s, x.k, x.u, f);
         joseph(s, w, x, i);
+        f = fabs(f);
     }
     add_scaled(s, gain, NULL, 1, x.k);
     w->precisions[i] = f < INFINITY ? 1 / f : NAN;
