@@ -268,6 +268,25 @@ def test_a_batch_agrees_with_the_state_space_models():
     assert_allclose(problem.log_likelihoods(vectors), [totals[0], -np.inf, totals[2]])
 
 
+@pytest.mark.parametrize("count", [1, 7])
+def test_a_batch_of_scales_alone_agrees_with_the_state_space_models(count):
+    rng = np.random.default_rng(0)
+    components = [
+        sts.SemiLocalLinearTrend(slope_mean=0.3, autoregressive_coef=0.6),
+        sts.Seasonal(3, num_steps_per_season=2),
+        sts.SmoothSeasonal(7.5, [1], drift_scale=0.0),
+        sts.Autoregressive(2, coefficients=[0.5, -0.2]),
+        ARIMA(1, 1, 0, ar_coefficients=[0.3], ma_coefficients=[0.4], level_drift=0.1),
+        sts.DynamicLinearRegression(rng.normal(size=(40, 2))),
+    ]
+    y, model = walk(40), sts.Sum(components, constant_offset=2.0)
+    problem = estimation.prepare(model, y)[0]
+    assert {free.kind for free in problem.free} == {"scale"}
+    vectors = rng.random((count, problem.size))
+    expected = [model.make_state_space_model(40, problem.values(v)).log_prob(y) for v in vectors]
+    assert_allclose(problem.log_likelihoods(vectors), expected, rtol=1e-10)
+
+
 def test_constraints_hold_and_can_be_undone():
     x = np.random.default_rng(0).uniform(-1.5, 1.5, (20, 4))
     for kind, sign in [("stationary", -1), ("invertible", 1)]:

@@ -20,6 +20,7 @@ Kernel = Callable[[System, Array, Array, Array, Trace, bool, bool], None]
 
 # Multiplications that are worth a task of their own: about 0.1 ms, the cost of waking a thread.
 _TASK_WORK = 500_000
+_MANY_TASKS = 100
 _PER_GROUP = ("cov", "log_norm", "covs", "predicted_covs", "observation_covs")
 
 
@@ -85,9 +86,9 @@ def sweep(
     # The NumPy twin is vectorised over the batch and holds the GIL, so it takes the batch whole.
     tasks = work // _TASK_WORK if _numpy.vector_path() else 0
     if tasks > 1 and groups > 1:
-        pieces = _split_groups(
-            system, ys, mean, cov, out, min(tasks, groups, 4 * threads.thread_count())
-        )
+        # Spare pieces even out the load, but each costs a wait for the GIL.
+        count = threads.thread_count() * min(1 + tasks // _MANY_TASKS, 4)
+        pieces = _split_groups(system, ys, mean, cov, out, min(tasks, groups, count))
     elif tasks > 1 and columns == series >= 16 * n + 64:
         pieces = _split_series(
             system, ys, mean, cov, out, min(threads.thread_count(), series // 32)

@@ -30,6 +30,13 @@ def step_size(y: Array) -> float:
     return spread if spread > 1e-13 * largest else float(np.ptp(seen)) or largest or 1.0
 
 
+def _weighted(weights: Array, terms: Array) -> Array:
+    """Sums of `terms` (size, ...) with `weights` (G, size)."""
+    if len(terms) != weights.shape[1]:  # no scale has a part in it, so it is zero
+        return terms
+    return (weights @ terms.reshape(len(terms), -1)).reshape(len(weights), *terms.shape[1:])
+
+
 class Problem:
     """The likelihood of a `Sum` as a function of its free parameters.
 
@@ -68,7 +75,12 @@ class Problem:
         movable = model._has_level() or "constant_offset" not in self.fixed
         self._centre = float(np.nanmean(y)) if movable else 0.0
         self._centred = self.ys - self._centre
+        names = [parameter.name for parameter in self.free]
+        self._offset_slot = dict(zip(names, self.slots, strict=True)).get("constant_offset")
         self._states = 0
+        # Every covariance is then linear in the variances, and nothing else depends on them.
+        self._only_scales = {p.kind for p in self.free} == {"scale"} and model._scales_freely()
+        self._alone: tuple[System, Start] | None = None
 
     def values(self, vectors: Array) -> dict[str, Any]:
         """All parameters by name. The free ones have the leading axes of `vectors`, (..., size)."""
@@ -107,15 +119,31 @@ class Problem:
 
     def exact_score(self, vectors: Array) -> Score:
         """`score`, but a vector from which no model can be built is an error."""
-        values = self.values(vectors)
-        if "constant_offset" not in self.fixed:
-            values["constant_offset"] = values["constant_offset"] - self._centre
-        system, start = self.model._build(values, 0, len(self.y))
-        self._states = start.mean.shape[-1]
-        batch = (len(vectors),)
-        score = likelihood.score(parts.flatten(system, batch), self._centred, start.flatten(batch))
-        fields = score.log_norm, score.squares[:, 0], score.count
-        return Score._make([np.broadcast_to(field, batch) for field in fields])
+        system, start = self._mix(vectors) if self._only_scales else self._build_centred(vectors)
+        score = likelihood.score(system, self._centred, start)
+        fields = [score.log_norm, score.squares[:, 0], score.count]
+        if len(score.count) != len(vectors):
+            fields = [np.broadcast_to(field, len(vectors)) for field in fields]
+        return Score._make(fields)
+
+    def _build_centred(self, vectors: Array) -> tuple[System, Start]:
+        if self._offset_slot is not None:
+            vectors = vectors.copy()
+            vectors[:, self._offset_slot] -= self._centre
+        return self.build(vectors, 0, len(self.y))
+
+    def _mix(self, vectors: Array) -> tuple[System, Start]:
+        """`build`, by weighting the covariances that each scale gives alone."""
+        if self._alone is None:
+            system, start = self.build(np.eye(self.size), 0, len(self.y))
+            system = system.of_groups(slice(1))._replace(Q=system.Q, R=system.R)
+            self._alone = system, start._replace(mean=start.mean[:1])
+        (system, start), variances = self._alone, vectors * vectors
+        Q, R = system.Q, system.R
+        Q = Part(_weighted(variances, Q.values), Q.index)
+        R = Part(_weighted(variances, R.values), R.index)
+        start = Start(start.mean, _weighted(variances, start.cov), start.diffuse)
+        return System(system.A, Q, system.C, R, system.b, system.d), start
 
     def score(self, vectors: Array) -> Score:
         """The pieces, each (G,), of the log-likelihoods of allowed vectors; NaN on a failure."""
