@@ -8,7 +8,7 @@ import argparse
 import importlib
 from pathlib import Path
 
-from harness import Race, best_times, duration
+from harness import Race, best_times, duration, total_times
 
 import pybayes
 
@@ -18,7 +18,7 @@ TOPICS = sorted(
 
 
 def report(race: Race, seconds: float) -> None:
-    times = best_times(race, seconds)
+    times = total_times(race) if race.pieces else best_times(race, seconds)
     ours = times.pop("PyBayes")
     ranked = sorted(times.items(), key=lambda entry: entry[1])
     ratio = ranked[0][1] / ours

@@ -23,7 +23,8 @@ class Race:
     peers: dict[str, Callable[[], Any]]
     check: Callable[[Any, Any], None]  # raises unless our answer and a peer's agree
     remark: str = ""
-    once: bool = False  # long work: the calls whose answers are checked are the only ones timed
+    # Long work is done only once: each callable is a generator, and yields this many answers.
+    pieces: int = 0
 
 
 def best_of(runner: Callable[[], Any], seconds: float) -> float:
@@ -38,34 +39,45 @@ def best_of(runner: Callable[[], Any], seconds: float) -> float:
             return best
 
 
+def check(race: Race, name: str, ours: Any, theirs: Any) -> None:
+    try:
+        race.check(ours, theirs)
+    except AssertionError as error:
+        raise SystemExit(f"{race.work}: {name} gives another answer\n{error}") from None
+
+
+def total_times(race: Race) -> dict[str, float]:
+    """Each runner's mean time for a unit of long work, in which they take turns piece by piece."""
+    runners = {name: runner() for name, runner in {"PyBayes": race.ours, **race.peers}.items()}
+    answers: dict[str, list[Any]] = {name: [] for name in runners}
+    times = dict.fromkeys(runners, 0.0)
+    for _ in range(race.pieces):
+        for name, runner in runners.items():
+            start = time.perf_counter()
+            answers[name].append(next(runner))
+            times[name] += (time.perf_counter() - start) / race.units
+    for name in race.peers:
+        check(race, name, answers["PyBayes"], answers[name])
+    return times
+
+
 def best_times(race: Race, seconds: float) -> dict[str, float]:
     """Check the answers, then return each runner's best time for a unit.
 
     The check also warms up any JIT. Runners take turns, so that noise hits them alike.
     """
-    first = {}
-
-    def timed(name: str, runner: Callable[[], Any]) -> Any:
-        start = time.perf_counter()
-        result = runner()
-        first[name] = (time.perf_counter() - start) / race.units
-        return result
-
-    answer = timed("PyBayes", race.ours)
+    start = time.perf_counter()
+    answer = race.ours()
     for name, peer in race.peers.items():
-        try:
-            race.check(answer, timed(name, peer))
-        except AssertionError as error:
-            raise SystemExit(f"{race.work}: {name} gives another answer\n{error}") from None
+        check(race, name, answer, peer())
     del answer
-    if race.once:
-        return first
+    slow = time.perf_counter() - start > 2
 
     gc.collect()
     runners = {"PyBayes": race.ours, **race.peers}
     best = dict.fromkeys(runners, float("inf"))
     # Many short turns, since a shared machine changes speed from second to second.
-    turns = 4 if sum(first.values()) * race.units > 2 else 10
+    turns = 4 if slow else 10
     for turn in range(turns):
         # Threads help BLAS at some sizes and hinder it at others.
         with threadpool_limits(1 if turn % 2 else None):
