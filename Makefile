@@ -54,11 +54,12 @@ soak: build $(VENV)/.has-peers
 	$(COMPILED) ../stress/soak.py $(ARGS)
 
 # The unit tests on each vector path, under AddressSanitizer and UBSan. Needs GCC.
+PATHS ?= avx512 avx2 generic
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: $(VENV)/.has-test
 	CFLAGS="-Og -fwrapv $(SANITIZERS)" LDFLAGS="$(SANITIZERS)" PYBAYES_USE_CYTHON=yes \
 		$(PY) setup.py --quiet build --build-lib build/sanitized --build-temp build/sanitized-temp
-	cd build && for path in best generic; do \
+	cd build && for path in $(PATHS); do \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
 		PYBAYES_SIMD=$$path PYTHONPATH=sanitized PYBAYES_EXPECT=compiled \

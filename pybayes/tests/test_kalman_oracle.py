@@ -71,6 +71,19 @@ def test_sparse_matrices(n, seed, j, varying):
     check(model, with_gaps(rng, rng.normal(size=(6, j))))
 
 
+@pytest.mark.parametrize("n", [9, 13, 14, 16, 17, 24, 41])
+@pytest.mark.parametrize("offset", [-3, -1, 0, 1, 2])
+@examples(3)
+@hypothesis.given(seed=SEEDS, before=st.integers(0, 2), after=st.integers(0, 2))
+def test_transitions_that_shift_most_states(n, offset, seed, before, after):
+    rng = np.random.default_rng([seed, n])
+    model = random_model(rng, n, 2, 5)
+    rows = np.arange(max(before, -offset), n - max(after, offset))
+    model.A[:] *= rng.random((n, n)) < rng.choice([0.15, 0.8], (n, 1))
+    model.A[:, rows] = np.eye(n, k=offset)[rows]
+    check(model, with_gaps(rng, rng.normal(size=(5, 2))))
+
+
 @pytest.mark.parametrize("n", [3, 4, 6, 11, 17])
 @examples(6)
 @hypothesis.given(seed=SEEDS, data=st.data())

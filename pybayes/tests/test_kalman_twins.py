@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pybayes.tests.oracle import random_covariance, random_transition, with_gaps
-from pybayes.tests.twins import needs_compiled, numpy_twin
-from pybayes.wrappers import _kalman, sweeps
+from pybayes.tests.twins import needs_compiled, numpy_twin, on_vector_path
+from pybayes.wrappers import _kalman, _numpy, sweeps
 from pybayes.wrappers.system import Part, System, Trace
 
 hypothesis = pytest.importorskip("hypothesis")
@@ -49,7 +49,7 @@ def assert_twins_agree(batch, **options):
             assert_allclose(actual, expected, rtol=1e-9, atol=1e-10, err_msg=name)
 
 
-@pytest.mark.parametrize("n", [*range(1, 21), 33, 64, 100])
+@pytest.mark.parametrize("n", [*range(1, 22), 26, 33, 40, 52, 64, 100])
 @hypothesis.settings(max_examples=6, derandomize=True, database=None, deadline=None)
 @hypothesis.given(
     seed=st.integers(0, 2**32),
@@ -61,6 +61,19 @@ def assert_twins_agree(batch, **options):
 def test_sweep(n, seed, j, sizes, predict_first, smooth):
     batch = random_batch(np.random.default_rng([seed, n]), n, j, *sizes)
     assert_twins_agree(batch, predict_first=predict_first, smooth=smooth, keep=PER_STEP)
+
+
+def smoothed_covariances():
+    batches = [random_batch(np.random.default_rng(n), n, 4, 1, 1, 0, 3) for n in (21, 35, 64)]
+    traces = [sweeps.sweep(*batch, predict_first=True, smooth=True) for batch in batches]
+    return np.concatenate([trace.covs.ravel() for trace in traces])
+
+
+def test_vector_paths_agree():
+    here = smoothed_covariances()
+    assert_allclose(on_vector_path("generic", smoothed_covariances), here, atol=1e-12)
+    if _numpy.vector_path() == "avx512":
+        assert_array_equal(on_vector_path("avx2", smoothed_covariances), here)
 
 
 def test_a_size_that_calls_blas():
@@ -122,9 +135,10 @@ def test_threads_change_no_result(groups, series, monkeypatch):
         assert_array_equal(first, second)
 
 
-@pytest.mark.parametrize("n", [1, 3, 6, 14])
-def test_a_group_that_overflows_spoils_no_other(n):
-    system, *data = random_batch(np.random.default_rng(n), n, 2, 2, 2, 1, 7)
+@pytest.mark.parametrize("sizes", [(1, 1, 2, 1, 0), *[(n, 2, 2, 2, 1) for n in (1, 3, 6, 14, 30)]])
+def test_a_group_that_overflows_spoils_no_other(sizes):
+    system, *data = random_batch(np.random.default_rng(sizes[0]), *sizes, 7)
+    system = System(*[part and Part(part.values[:, :1].copy()) for part in system])
     A = np.repeat(system.A.values[:1, :1], 2, axis=0)
     expected = sweeps.sweep(system._replace(A=Part(A)), *data, predict_first=True, smooth=True)
     A[0] *= 1e200

@@ -1,10 +1,6 @@
 """The random numbers of whichever twin is running, against theory and the published generator."""
 
 import hashlib
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pybayes
-from pybayes.tests.twins import needs_compiled
+from pybayes.tests.twins import needs_compiled, on_vector_path
 from pybayes.wrappers import _random
 
 MASK = 2**64 - 1
@@ -168,12 +164,10 @@ def test_normals_are_the_box_muller_transform_to_rounding():
     assert_allclose(_random.normals(generator(5), 4000, 1), expected, rtol=2e-15)
 
 
+def some_draws():
+    return pybayes.GaussPdf([0, 1], [[2, 1], [1, 2]]).samples(500, rng=3).ravel()
+
+
 @needs_compiled
 def test_vector_paths_draw_the_same_numbers_to_rounding():
-    code = "import sys, pybayes; pdf = pybayes.GaussPdf([0, 1], [[2, 1], [1, 2]])\n"
-    code += "sys.stdout.buffer.write(pdf.samples(500, rng=3).tobytes())"
-    root = str(Path(pybayes.__file__).parent.parent)
-    environment = {**os.environ, "PYTHONPATH": root, "PYBAYES_SIMD": "generic"}
-    generic = np.frombuffer(subprocess.check_output([sys.executable, "-c", code], env=environment))
-    here = pybayes.GaussPdf([0, 1], [[2, 1], [1, 2]]).samples(500, rng=3)
-    assert_allclose(generic, here.ravel(), atol=1e-14)
+    assert_allclose(on_vector_path("generic", some_draws), some_draws(), atol=1e-14)

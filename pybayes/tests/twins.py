@@ -3,8 +3,12 @@
 import functools
 import importlib
 import importlib.util
+import os
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import pybayes
@@ -24,3 +28,12 @@ def numpy_twin(name):
 
 def running_twin(name):
     return importlib.import_module(f"pybayes.wrappers.{name}")
+
+
+def on_vector_path(path, function):
+    """The flattened result of a module's function, from a process that is capped at `path`."""
+    code = f"import sys; from {function.__module__} import {function.__name__} as function\n"
+    code += "sys.stdout.buffer.write(function().tobytes())"
+    root = str(Path(pybayes.__file__).parent.parent)
+    environment = {**os.environ, "PYTHONPATH": root, "PYBAYES_SIMD": path}
+    return np.frombuffer(subprocess.check_output([sys.executable, "-c", code], env=environment))

@@ -58,17 +58,23 @@ cdef extern from "kalman.h" nogil:
     ctypedef struct pb_workspace
     ctypedef struct pb_dgemm
 
+    ctypedef struct pb_multipliers:
+        pb_dgemm* dgemm
+        bint avx512
+
     ctypedef struct pb_kalman_kernels:
-        size_t workspace_bytes(Py_ssize_t n, Py_ssize_t j, Py_ssize_t columns)
-        pb_workspace* workspace(void*, Py_ssize_t n, Py_ssize_t j, Py_ssize_t columns, pb_dgemm*)
+        size_t workspace_bytes(Py_ssize_t n, Py_ssize_t j, Py_ssize_t columns, pb_multipliers)
+        pb_workspace* workspace(void*, Py_ssize_t, Py_ssize_t, Py_ssize_t, pb_multipliers)
         void forget(pb_workspace*, const double*)
         int sweep(pb_workspace*, const pb_job*) except 1 nogil
         int step_bank(pb_workspace*, const pb_job*) except 1 nogil
         int smooth_filtered(pb_workspace*, const pb_job*) except 1 nogil
 
     const pb_kalman_kernels* selected "PB_SELECT(pb_kalman)"
+    bint pb_use_avx512()
 
 cdef const pb_kalman_kernels* kernels = selected
+cdef pb_multipliers multipliers = pb_multipliers(<pb_dgemm*>dgemm, pb_use_avx512())
 
 cdef enum:
     IS_DONE, IS_IMPOSSIBLE, IS_OVERFLOW
@@ -80,10 +86,10 @@ cdef class _Workspace:
     def __cinit__(self, Py_ssize_t n, Py_ssize_t j, Py_ssize_t columns):
         if not (0 < n < 1 << 24 and 0 < j < 1 << 24 and 0 <= columns < 1 << 32):
             raise ValueError(f"cannot filter {columns} series of {n} states and {j} outputs")
-        self.memory = calloc(kernels.workspace_bytes(n, j, columns), 1)
+        self.memory = calloc(kernels.workspace_bytes(n, j, columns, multipliers), 1)
         if self.memory == NULL:
             raise MemoryError(f"no memory to filter {n} states and {j} outputs")
-        self.layout = kernels.workspace(self.memory, n, j, columns, <pb_dgemm*>dgemm)
+        self.layout = kernels.workspace(self.memory, n, j, columns, multipliers)
 
     def __dealloc__(self):
         free(self.memory)

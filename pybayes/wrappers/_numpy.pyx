@@ -12,6 +12,7 @@ cnp.import_array()
 
 cdef extern from "dispatch.h":
     bint pb_use_avx2()
+    bint pb_use_avx512()
 
 cdef extern from "arrays.h":
     bint pb_has_floats(PyObject* value)
@@ -27,7 +28,7 @@ Array = NDArray[np.float64]
 
 
 def vector_path():
-    return "avx2" if pb_use_avx2() else "generic"
+    return "avx512" if pb_use_avx512() else "avx2" if pb_use_avx2() else "generic"
 
 
 cpdef bint is_floats(object value) noexcept:

@@ -1,6 +1,7 @@
 /* The Kalman kernel's entry points, and the sizes for which it is specialised. */
 #include "kalman_backward.h"
-#include "kalman_scalars.h"
+#include "kalman_scalar_bank.h"
+#include "kalman_scalar_series.h"
 
 /* From this many states on, BLAS multiplies faster than the tiles of product.h. */
 #ifdef __AVX2__
@@ -9,11 +10,17 @@ enum { BLAS_SIZE = 256 };
 enum { BLAS_SIZE = 24 };
 #endif
 
-static Size general_size(idx n, idx j, pb_dgemm *dgemm)
+/* Below this, AVX-512 gains less than some processors lose by slowing down for it. */
+enum { AVX512_SIZE = 21 };
+
+static Size general_size(idx n, idx j, pb_multipliers offered)
 {
+    const bool avx512 = offered.avx512 && n >= AVX512_SIZE;
+    /* Its vectors are whole cache lines, so rows then start on one. */
+    const idx step = avx512 ? 2 * LANES : LANES, aligned = (n + step - 1) / step * step;
     /* Rows a multiple of 256 bytes apart would crowd into a few sets of the cache. */
-    idx width = padded(n), stride = width % 32 ? width : width + LANES;
-    return (Size){WIDE, n, j, width, stride, n >= BLAS_SIZE ? dgemm : NULL};
+    const idx stride = aligned % 32 ? aligned : aligned + step;
+    return (Size){WIDE, n, j, padded(n), stride, n >= BLAS_SIZE ? offered.dgemm : NULL, avx512};
 }
 
 PB_INLINE Size tiny_size(idx n, idx j) { return (Size){TINY, n, j, LANES, LANES, NULL}; }
@@ -46,6 +53,13 @@ PB_INLINE int sweep_groups(Size s, bool simple, Work *w, const pb_job *job)
     const pb_job copy = simple ? known_simple(job) : *job;
     const idx columns = simple ? 1 : w->columns;
     for (idx group = 0; group < job->groups; group++) {
+        if (simple && s.n == 1) {
+            Outcome outcome = sweep_scalar_series(w, &copy, group);
+            if (outcome == INTERRUPTED)
+                return 1;
+            if (outcome == DONE)
+                continue;
+        }
         if (group > 0 && (s.form != TINY || job->history))
             restore_padding(w);
         if (forward(s, columns, simple, w, simple ? &copy : job, group)
@@ -70,6 +84,7 @@ SPECIALISE(sweep_any, wide_size(w), false)
 #ifdef __AVX2__
 SPECIALISE(sweep_to_8, narrow_size(w->size.n, w->size.j, 8), false)
 SPECIALISE(sweep_to_12, narrow_size(w->size.n, w->size.j, 12), false)
+SPECIALISE(sweep_to_16, narrow_size(w->size.n, w->size.j, 16), false)
 #endif
 
 static int sweep(Work *w, const pb_job *job)
@@ -85,6 +100,7 @@ static int sweep(Work *w, const pb_job *job)
     switch (w->size.width) {
     case 8: return sweep_to_8(w, job);
     case 12: return sweep_to_12(w, job);
+    case 16: return sweep_to_16(w, job);
     }
 #endif
     return sweep_any(w, job);
@@ -113,20 +129,20 @@ static int smooth_filtered(Work *w, const pb_job *job)
     return 0;
 }
 
-static size_t workspace_bytes(idx n, idx j, idx columns)
+static size_t workspace_bytes(idx n, idx j, idx columns, pb_multipliers offered)
 {
     Work counted;
     Arena arena = {NULL, 0};
     take(&arena, 1, sizeof(Work));
-    lay_out(&arena, &counted, general_size(n, j, NULL), columns);
+    lay_out(&arena, &counted, general_size(n, j, offered), columns);
     return arena.used + 64;
 }
 
-static Work *workspace(void *memory, idx n, idx j, idx columns, pb_dgemm *dgemm)
+static Work *workspace(void *memory, idx n, idx j, idx columns, pb_multipliers offered)
 {
     Arena arena = {(char *)memory + 64 - (uintptr_t)memory % 64, 0};
     Work *w = take(&arena, 1, sizeof(Work));
-    lay_out(&arena, w, general_size(n, j, dgemm), columns);
+    lay_out(&arena, w, general_size(n, j, offered), columns);
     return w;
 }
 

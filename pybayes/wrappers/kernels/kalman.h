@@ -40,14 +40,20 @@ typedef struct {
 typedef void pb_dgemm(char *, char *, int *, int *, int *, double *, double *, int *, double *,
                       int *, double *, double *, int *);
 
+/* Ways to multiply large matrices. */
+typedef struct {
+    pb_dgemm *dgemm;
+    int avx512; /* whether the processor has it */
+} pb_multipliers;
+
 /* Scratch memory, and the matrices that were last used, which it recognises by address. */
 typedef struct pb_workspace pb_workspace;
 
 typedef struct {
-    size_t (*workspace_bytes)(ptrdiff_t n, ptrdiff_t j, ptrdiff_t columns);
+    size_t (*workspace_bytes)(ptrdiff_t n, ptrdiff_t j, ptrdiff_t columns, pb_multipliers);
     /* Lay a workspace out in zeroed `memory`, which the caller frees. */
     pb_workspace *(*workspace)(void *memory, ptrdiff_t n, ptrdiff_t j, ptrdiff_t columns,
-                               pb_dgemm *dgemm);
+                               pb_multipliers);
     /* Forget a matrix whose memory is about to be reused. */
     void (*forget)(pb_workspace *, const double *matrix);
     /* These return nonzero if interrupted. A bank is a sweep of one step, predicting first, with

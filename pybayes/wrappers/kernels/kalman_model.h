@@ -5,7 +5,7 @@
 #include <math.h>
 #include <stdint.h>
 
-#include "product.h"
+#include "operator.h"
 #include "tolerances.h"
 
 enum { PENDING = 256 }; /* steps whose logarithms are taken together */
@@ -42,7 +42,9 @@ typedef struct pb_workspace Work;
 
 PB_INLINE Size wide_size(const Work *w)
 {
-    return (Size){WIDE, w->size.n, w->size.j, w->size.width, w->size.stride, w->size.dgemm};
+    Size s = w->size;
+    s.form = WIDE; /* as it was, but now the compiler knows */
+    return s;
 }
 
 /* The moments and their scratch, apart from Work so that tiny sizes can keep them in registers. */

@@ -9,10 +9,6 @@
 
 #include <stdbool.h>
 
-#ifdef __AVX2__
-#include <immintrin.h>
-#endif
-
 #include "kalman.h"
 #include "vec.h"
 
@@ -27,8 +23,8 @@ typedef ptrdiff_t idx;
 
 typedef enum {
     TINY,   /* n is a small constant, so scalars in registers beat vectors in memory */
-    NARROW, /* the width is a constant up to 12 */
-    WIDE    /* any size; the only form that skips zeros or calls BLAS */
+    NARROW, /* the width is a constant up to 16 */
+    WIDE    /* any size; the only form that calls BLAS */
 } Form;
 
 typedef struct {
@@ -36,6 +32,7 @@ typedef struct {
     idx n, j;
     idx width, stride; /* n padded, and the distance between rows */
     pb_dgemm *dgemm;   /* NULL unless BLAS pays at this size */
+    bool avx512;       /* whether the processor has it, and it pays at this size */
 } Size;
 
 /* The left factor of a product: entry (i, k) is at[i * row + k * column]. */
@@ -242,7 +239,7 @@ PB_INLINE void combine(Size s, double *out, const double *base, const double *we
 /* Write the transpose of a 4 x 4 block. On the diagonal, to == from and the lower half is kept. */
 PB_INLINE void flip_block(Size s, double *to, const double *from, bool diagonal)
 {
-#if defined(__AVX2__) && defined(PB_VECTOR_EXTENSIONS)
+#ifdef PB_AVX2_INTRINSICS
     /* Pairs are loaded by halves, which leaves no shuffle to cross the middle of a register. */
     const double *r0 = from, *r1 = r0 + s.stride, *r2 = r1 + s.stride, *r3 = r2 + s.stride;
     vec a = _mm256_loadu2_m128d(r2, r0), b = _mm256_loadu2_m128d(r3, r1);

@@ -1,4 +1,4 @@
-/* Matrix products, dense and sparse, on the padded matrices of matrix.h. */
+/* Dense matrix products on the padded matrices of matrix.h. */
 #ifndef PB_PRODUCT_H
 #define PB_PRODUCT_H
 
@@ -57,6 +57,66 @@ PB_NOINLINE void tiled_product(Size s, double *out, const double *base, double s
         }
 }
 
+#ifdef PB_AVX2_INTRINSICS
+#define PB_AVX512 __attribute__((target("avx512f")))
+enum { DOUBLE_LANES = 2 * LANES, DOUBLE_TILE = 4 };
+
+/* `tile` in vectors of eight, of which the last has only the `last` lanes. It gives the same bits.
+ */
+PB_INLINE PB_AVX512 void double_tile(Size s, idx vectors, __mmask8 last, double *out,
+                                     const double *base, double sign, Factor L, const double *B,
+                                     idx inner)
+{
+    __m512d sum[4][DOUBLE_TILE];
+    __mmask8 lanes[DOUBLE_TILE];
+    UNROLLED_FOR (idx v = 0; v < vectors; v++) {
+        lanes[v] = v == vectors - 1 ? last : 0xff;
+        UNROLLED_FOR (idx i = 0; i < 4; i++)
+            sum[i][v] = _mm512_setzero_pd();
+    }
+    for (idx k = 0; k < inner; k++) {
+        __m512d right[DOUBLE_TILE];
+        UNROLLED_FOR (idx v = 0; v < vectors; v++)
+            right[v] = _mm512_maskz_loadu_pd(lanes[v], B + k * s.stride + v * DOUBLE_LANES);
+        UNROLLED_FOR (idx i = 0; i < 4; i++) {
+            __m512d left = _mm512_set1_pd(L.at[i * L.row + k * L.column]);
+            UNROLLED_FOR (idx v = 0; v < vectors; v++)
+                sum[i][v] = _mm512_fmadd_pd(left, right[v], sum[i][v]);
+        }
+    }
+    UNROLLED_FOR (idx i = 0; i < 4; i++)
+        UNROLLED_FOR (idx v = 0; v < vectors; v++) {
+            idx at = i * s.stride + v * DOUBLE_LANES;
+            __m512d entry = sum[i][v];
+            if (base)
+                entry = _mm512_fmadd_pd(_mm512_set1_pd(sign), entry,
+                                        _mm512_maskz_loadu_pd(lanes[v], base + at));
+            _mm512_mask_storeu_pd(out + at, lanes[v], entry);
+        }
+}
+
+PB_NOINLINE PB_AVX512 void avx512_product(Size s, double *out, const double *base, double sign,
+                                          Factor L, const double *B, idx rows, idx inner,
+                                          Extent extent)
+{
+    for (idx b = 0; b < s.width; b += DOUBLE_TILE * DOUBLE_LANES)
+        for (idx a = extent == LOWER ? b : 0; a < rows; a += 4) {
+            idx at = a * s.stride + b;
+            idx width =
+                smaller((extent == LOWER ? a + 4 : s.width) - b, DOUBLE_TILE * DOUBLE_LANES);
+            __mmask8 last = width % DOUBLE_LANES ? 0x0f : 0xff;
+            Factor some = {L.at + a * L.row, L.row, L.column};
+            const double *start = base ? base + at : NULL;
+            switch ((width + LANES) / DOUBLE_LANES) {
+            case 1: double_tile(s, 1, last, out + at, start, sign, some, B + b, inner); break;
+            case 2: double_tile(s, 2, last, out + at, start, sign, some, B + b, inner); break;
+            case 3: double_tile(s, 3, last, out + at, start, sign, some, B + b, inner); break;
+            default: double_tile(s, 4, last, out + at, start, sign, some, B + b, inner);
+            }
+        }
+}
+#endif
+
 /* BLAS is column-major, so it computes out' = B' L', in bands that skip most of a triangle. */
 PB_NOINLINE void blas_product(Size s, double *out, const double *base, double sign, Factor L,
                               const double *B, idx rows, idx inner, Extent extent)
@@ -89,105 +149,13 @@ PB_INLINE void product(Size s, double *out, const double *base, double sign, Fac
         tile(s, 1, out, base, sign, L, B, inner);
     } else if (s.dgemm) {
         blas_product(s, out, base, sign, L, B, rows, inner, extent);
+#ifdef PB_AVX2_INTRINSICS
+    } else if (s.avx512) {
+        avx512_product(s, out, base, sign, L, B, rows, inner, extent);
+#endif
     } else {
         tiled_product(s, out, base, sign, L, B, rows, inner, extent);
     }
-}
-
-/* A matrix of n columns that multiplies from the left, with a list of its nonzeros if they are few.
- */
-typedef struct {
-    double *rows;
-    bool sparse;
-    double *values; /* those of row i are starts[i] ... starts[i + 1] - 1 */
-    int *columns;
-    idx *starts;
-} Operator;
-
-/* Narrower matrices take so few vectors that skipping zeros costs more than it saves. */
-PB_INLINE bool may_be_sparse(Size s) { return s.form == WIDE; }
-PB_INLINE bool is_sparse(Size s, const Operator *op) { return may_be_sparse(s) && op->sparse; }
-
-/* List the nonzeros of op's `count` rows, giving up if they are over a quarter of the entries. */
-PB_NOINLINE void find_nonzeros(Size s, Operator *op, idx count)
-{
-    idx found = 0;
-    op->sparse = false;
-    for (idx i = 0; i < count; i++) {
-        for (idx k = 0; k < s.n; k++)
-            if (op->rows[i * s.stride + k] != 0) {
-                if (found == count * s.n / 4)
-                    return;
-                op->values[found] = op->rows[i * s.stride + k];
-                op->columns[found++] = (int)k;
-            }
-        op->starts[i + 1] = found;
-    }
-    op->sparse = true;
-}
-
-PB_INLINE void sparse_row_times(Size s, double *out, const double *base, const Operator *op, idx i,
-                                const double *B)
-{
-    idx first = op->starts[i], count = op->starts[i + 1] - first;
-    if (count == 1) /* a shift, as in most rows of a seasonal or autoregressive transition */
-        add_scaled(s, out, base, op->values[first], B + op->columns[first] * s.stride);
-    else
-        combine(s, out, base, op->values + first, B, op->columns + first, count);
-}
-
-/* out = base + (row i of op) B */
-PB_INLINE void row_times(Size s, double *out, const double *base, const Operator *op, idx i,
-                         const double *B)
-{
-    if (is_sparse(s, op))
-        sparse_row_times(s, out, base, op, i, B);
-    else
-        combine(s, out, base, op->rows + i * s.stride, B, NULL, s.n);
-}
-
-/* out = op x, where `other` is op's transpose */
-PB_INLINE void apply(Size s, double *out, const Operator *op, const Operator *other,
-                     const double *x)
-{
-    if (!is_sparse(s, op)) {
-        combine(s, out, NULL, x, other->rows, NULL, s.n);
-        return;
-    }
-    for (idx i = 0; i < s.n; i++) {
-        double sum = 0;
-        for (idx k = op->starts[i]; k < op->starts[i + 1]; k++)
-            sum += op->values[k] * x[op->columns[k]];
-        out[i] = sum;
-    }
-}
-
-/* P = base + op P op' for a symmetric P, where `other` is op's transpose. F is scratch. */
-PB_INLINE void sandwich(Size s, double *P, const double *base, const Operator *op,
-                        const Operator *other, double *F, double *band)
-{
-    if (!is_sparse(s, op)) {
-        product(s, F, NULL, 1, plain(s, P), other->rows, s.n, s.n, WHOLE);
-        product(s, P, base, 1, plain(s, op->rows), F, s.n, s.n, LOWER);
-        mirror(s, P);
-        return;
-    }
-    /* F = (op P)', through a band of four rows that stays in the nearest cache. */
-    for (idx a = 0; a < s.n; a += LANES) {
-        for (idx i = 0; i < LANES; i++)
-            if (a + i < s.n)
-                sparse_row_times(s, band + i * s.stride, NULL, op, a + i, P);
-            else
-                memset(band + i * s.stride, 0, s.width * sizeof(double));
-        for (idx b = 0; b < s.width; b += LANES)
-            flip_block(s, F + b * s.stride + a, band + b, false);
-    }
-    for (idx a = 0; a < s.n; a++) {
-        Size lower = s;
-        lower.width = padded(a + 1);
-        sparse_row_times(lower, P + a * s.stride, base ? base + a * s.stride : NULL, op, a, F);
-    }
-    mirror(s, P);
 }
 
 #endif

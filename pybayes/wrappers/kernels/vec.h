@@ -23,6 +23,10 @@ enum { LANES = 4 };
 
 #if defined(__GNUC__) && !defined(PB_PLAIN_C)
 #define PB_VECTOR_EXTENSIONS 1
+#ifdef __AVX2__
+#define PB_AVX2_INTRINSICS 1
+#include <immintrin.h>
+#endif
 
 typedef double vec __attribute__((vector_size(32)));
 typedef double unaligned_vec __attribute__((vector_size(32), aligned(8)));

@@ -12,11 +12,6 @@
 
 #include "vec.h"
 
-#if defined(PB_VECTOR_EXTENSIONS) && defined(__AVX2__)
-#define PB_AVX2_INTRINSICS 1
-#include <immintrin.h>
-#endif
-
 /* ---- Four 64-bit words ---- */
 
 #ifdef PB_VECTOR_EXTENSIONS

@@ -1,6 +1,6 @@
 /* One step of a bank of filters with one state and one output, four filters at a time. */
-#ifndef PB_KALMAN_SCALARS_H
-#define PB_KALMAN_SCALARS_H
+#ifndef PB_KALMAN_SCALAR_BANK_H
+#define PB_KALMAN_SCALAR_BANK_H
 
 #include "kalman_model.h"
 #include "vecmath.h"
