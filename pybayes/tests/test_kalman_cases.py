@@ -71,6 +71,21 @@ def test_cancellation_between_sensors_of_one_state(feed, n):
     assert_allclose(kalman.evidence_log([1, 2, 6]), expected, rtol=1e-12)
 
 
+@pytest.mark.parametrize("n", [2, 3, 6, 20])
+def test_nearly_parallel_sensors_after_a_wide_prior(feed, n):
+    """The mean of two sensors is left with half their noise, to the rounding of the prior."""
+    rng = np.random.default_rng(n)
+    for _ in range(20):
+        C, cov, root = np.zeros((2, n)), np.eye(n), rng.normal(size=(2, 2))
+        C[:, :2] = rng.normal(size=2) + 1e-4 * rng.normal(size=(2, 2))
+        cov[:2, :2] = 1e12 * (root @ root.T + np.eye(2))
+        kalman = build(np.eye(n), C, np.zeros((n, n)), np.eye(2), np.zeros(n), cov)
+        feed(kalman, [[0, 0]])
+        c = C.mean(0)
+        rounding = np.finfo(float).eps * np.abs(c) @ np.abs(cov) @ np.abs(c)
+        assert_allclose(c @ kalman.P.R @ c, 0.5, atol=4 * rounding, rtol=0)
+
+
 def test_a_variance_that_rounding_has_made_negative_is_mended(feed):
     """Here x0 + x1 has the variance -0.5, as it may after a prior 1e18 times the noise."""
     kalman = build(np.eye(2), [[1, 1]], np.zeros((2, 2)), [[1e-3]], [0, 0], np.eye(2))

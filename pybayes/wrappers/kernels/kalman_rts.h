@@ -72,7 +72,7 @@ PB_NOINLINE const double *rts_step(Work *w, const pb_job *job, idx group, idx t)
         minus_Jt[a * s.stride + a] -= 1;
     general_product(s, Gt, NULL, 1, plain(s, P), minus_Jt);
     general_product(s, V, V, 1, transposed(s, minus_Jt), Gt);
-    mirror(s, V);
+    symmetrise(s, V, F);
     return V;
 }
 

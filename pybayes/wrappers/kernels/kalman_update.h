@@ -25,7 +25,7 @@ PB_INLINE void joseph(Size s, Work *w, Scratch x, idx i)
     row_times(s, x.z, NULL, &w->c, i, x.P);
     add_scaled(s, x.z, x.z, -r, x.k);
     subtract_outer(s, x.P, x.k, x.z);
-    mirror(s, x.P);
+    symmetrise(s, x.P, x.F);
     /* What an exact output pins down has no variance left, rather than rounding noise. Older
      * rounding, even if negative, must stay: clearing its row would undo P c' = 0, and errors grow.
      */

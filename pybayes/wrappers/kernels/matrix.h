@@ -289,6 +289,24 @@ PB_INLINE void mirror(Size s, double *M)
     }
 }
 
+/* Make M exactly symmetric, as the mean of M and M'. Unlike mirror, this keeps every c M c', which
+ * matters where the asymmetry is rounding from far larger numbers. */
+PB_INLINE void symmetrise(Size s, double *M, double *spare)
+{
+    if (s.form == TINY) {
+        UNROLLED_FOR (idx a = 1; a < s.n; a++)
+            UNROLLED_FOR (idx b = 0; b < a; b++)
+                M[b * s.stride + a] = M[a * s.stride + b] =
+                    0.5 * (M[a * s.stride + b] + M[b * s.stride + a]);
+        return;
+    }
+    transpose(s, spare, M);
+    for (idx a = 0; a < s.n; a++)
+        for (idx at = a * s.stride; at < a * s.stride + s.width; at += LANES)
+            vec_store(M + at,
+                      vec_mul(vec_all(0.5), vec_add(vec_load(M + at), vec_load(spare + at))));
+}
+
 /* Read a caller's covariance, averaging away what asymmetry it was allowed. */
 PB_INLINE void load_covariance(Size s, double *M, const double *from)
 {
