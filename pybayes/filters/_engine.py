@@ -120,7 +120,7 @@ class Engine(Filter):
             due = logs is not None and (self._threshold == 1 or effective < self._threshold * count)
         else:
             keep_logs = self._threshold < 1 or not plain
-            step.weights = np.empty(count) if keep_logs else logs
+            step.weights = _numpy.new_vector(count) if keep_logs else logs
             step.log_likelihood, effective = _weigh(step, logs, step.weights)
             if step.log_likelihood == -_INFINITY:
                 raise CollapseError(_COLLAPSED.format(y))
@@ -131,7 +131,7 @@ class Engine(Filter):
 
         if plain:
             if out is not None:
-                pdf._write_moments(step.weights, out[0], out[1], row)
+                pdf._write_moments(step.weights, out.means, out.covs, row)
             if due:
                 step.ancestors = _resampling.ancestors(step.weights, self._scheme, rng)
                 pdf._select(step.ancestors)

@@ -9,7 +9,6 @@ from typing import Any
 import pybayes._arrays as arrays
 import pybayes.pdfs._callback as callback
 import pybayes.wrappers._densities as _densities
-import pybayes.wrappers._nonlinear as _nonlinear
 import pybayes.wrappers._numpy as _numpy
 from pybayes.wrappers._numpy import Array
 
@@ -41,7 +40,7 @@ class ModelFunction:
         """Return the value at `x`, to be used at once and not written to."""
         if self.vectorized:
             return _densities.get_row(self.values(_densities.as_row(x), cond), 0)
-        value = self._call(self.function, _nonlinear.copied(x), cond)
+        value = self._call(self.function, _numpy.copied(x), cond)
         if _numpy.is_vector(value, self.size) and _numpy.all_finite(value):
             return value
         return arrays.as_vector(value, self.size, f"the result of {self.name}")
@@ -54,10 +53,10 @@ class ModelFunction:
 
     def slope(self, x: Array, cond: Any) -> Array:
         """Return the Jacobian at `x`, as a new array."""
-        value = self._call(self.jacobian, _nonlinear.copied(x), cond)
+        value = self._call(self.jacobian, _numpy.copied(x), cond)
         n = len(x)
         if _densities.is_rows(value, n) and len(value) == self.size:
-            return _nonlinear.copied(value)
+            return _numpy.copied(value)
         name = f"the result of {self.name}_jacobian"
         value = arrays.as_floats(value, name)
         if min(n, self.size) == 1 and value.ndim < 2 and value.size == n * self.size:
@@ -65,7 +64,7 @@ class ModelFunction:
         return arrays.as_array(value, (self.size, n), name).copy()
 
     def _call(self, function: Any, x: Array, cond: Any) -> Any:
-        return function(x, _nonlinear.copied(cond)) if self._passes(cond) else function(x)
+        return function(x, _numpy.copied(cond)) if self._passes(cond) else function(x)
 
     def _passes(self, cond: Any) -> bool:
         if cond is None:
@@ -76,7 +75,7 @@ class ModelFunction:
 
 
 def _bound(function: Callback, cond: Array) -> Callback:
-    return lambda x: function(x, _nonlinear.copied(cond))
+    return lambda x: function(x, _numpy.copied(cond))
 
 
 def _needs_two_arguments(function: Callback) -> bool:

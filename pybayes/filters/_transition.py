@@ -36,7 +36,7 @@ def as_transition(value: Any, size: int, name: str) -> CPdf:
 
 def given(transition: CPdf, previous: Array, cond: Array) -> Array:
     """The conditions of a transition: the previous particles, and `cond` if it has room."""
-    if transition.cond_shape() == previous.shape[1]:
+    if len(cond) == 0 or transition.cond_shape() == previous.shape[1]:
         return previous
     return _resampling.join(previous, cond)
 

@@ -56,7 +56,7 @@ def evaluate(
     count = len(conds)
     elementwise = type(function) is _UFUNC and function.signature is None
     if (vectorized or elementwise) and count:
-        value = function(conds if elementwise else conds.copy())  # a ufunc only reads it
+        value = function(conds if elementwise else _numpy.copied(conds))  # a ufunc only reads it
         values = _numpy.shaped(value, count, shape)
         if values is None:
             values = _shaped(value, (count,), shape, name)

@@ -149,6 +149,16 @@ def test_shaped_restores_final_axes_of_length_1_and_nothing_else(twin):
 
 @pytest.mark.parametrize("twin", [numpy_twin("_numpy"), running_twin("_numpy")])
 def test_subtract(twin):
-    values = np.array([1.0, -np.inf, 4.0])
+    values = np.array([1.0, -np.inf, 4.0, 0.0, 2.0, 3.0])
     twin.subtract(values, 1.5)
-    assert values.tolist() == [-0.5, -np.inf, 2.5]
+    assert values.tolist() == [-0.5, -np.inf, 2.5, -1.5, 0.5, 1.5]
+
+
+@pytest.mark.parametrize("twin", [numpy_twin("_numpy"), running_twin("_numpy")])
+def test_copied_is_contiguous_and_shares_nothing(twin):
+    block = np.arange(24.0).reshape(2, 3, 4)
+    for array in block, block.T, block[0], block[0, :, 1], block[:, :0]:
+        copy = twin.copied(array)
+        assert np.array_equal(copy, array)
+        assert copy.flags.c_contiguous
+        assert not np.shares_memory(copy, array)

@@ -19,8 +19,6 @@ def test_twins_agree(n, j, with_angles):
     probs, transition = np.array([0.2, 0.8, 0]), np.array([[0.5, 0.5, 0], [0.1, 0.9, 0], [0, 0, 1]])
     means, covs = list(4 * rng.normal(size=(3, j))), [random_covariance(rng, j) for _ in range(3)]
     calls = [
-        ("copied", mean),
-        ("copied", values),
         ("wrapped", values, angles),
         ("wrapped_sum", mean, -1, np.where(mean > 3, np.nan, -mean), state_angles),
         ("all_missing", np.full(j, np.nan)),

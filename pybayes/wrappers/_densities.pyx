@@ -9,7 +9,7 @@ from libc.string cimport memcpy, memmove
 
 from pybayes.wrappers._linalg cimport factor, log_density
 from pybayes.wrappers._numpy cimport (
-    extent, indices, is_floats, new_matrix, new_vector, readable, writable
+    extent, indices, is_floats, new_matrix, new_vector, readable, size_of, writable
 )
 
 import numpy as np
@@ -149,7 +149,7 @@ cpdef object get_row(object matrix, Py_ssize_t row):
 
 
 cpdef set_row(object matrix, Py_ssize_t row, object values):
-    cdef Py_ssize_t rows = extent(matrix, 0), width = values.size
+    cdef Py_ssize_t rows = extent(matrix, 0), width = size_of(values)
     if not 0 <= row < rows:
         raise IndexError(f"there is no row {row} among {rows}")
     cdef double* data = writable(matrix, rows * width)
@@ -200,13 +200,13 @@ cpdef set_columns(object matrix, object index, object values):
 
 
 cpdef bint all_above(object array, double bound) except -1:
-    cdef Py_ssize_t size = array.size
+    cdef Py_ssize_t size = size_of(array)
     return kernels.all_above(readable(array, size), size, bound)
 
 
 cdef object mapped(RowsKernel kernel, object array):
     cdef FamilyJob job
-    cdef Py_ssize_t size = array.size
+    cdef Py_ssize_t size = size_of(array)
     result = np.empty(array.shape)
     job.xs, job.out = readable(array, size), writable(result, size)
     run_rows(kernel, &job, size, 1)

@@ -1,4 +1,3 @@
-cpdef object copied(object x)
 cpdef object wrapped(object x, object angles)
 cpdef object wrapped_sum(object x, double sign, object y, object angles)
 cpdef bint all_missing(object y) except -1

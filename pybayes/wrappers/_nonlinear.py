@@ -30,11 +30,6 @@ def _wrap(x: Array, angles: Any) -> Array:
     return x
 
 
-def copied(x: Array) -> Array:
-    """Return a copy of a contiguous vector or matrix."""
-    return x.copy()
-
-
 def wrapped(x: Array, angles: Any) -> Array:
     """Return x, (n,) or (T, n), with its angles in [-pi, pi)."""
     return _wrap(x.copy(), angles)

@@ -52,17 +52,6 @@ cdef inline double* cleared(object array, Py_ssize_t size) except NULL:
     return <double*>memset(writable(array, size), 0, size * sizeof(double))
 
 
-cpdef object copied(object x):
-    cdef Py_ssize_t size = extent(x, -1), rows = 1
-    if is_vector(x, size):
-        result = new_vector(size)
-    else:
-        rows = extent(x, 0)
-        result = new_matrix(rows, size)
-    memcpy(writable(result, -1), readable(x, rows * size), rows * size * sizeof(double))
-    return result
-
-
 cpdef object wrapped(object x, object angles):
     return wrapped_sum(x, 0, x, angles)
 

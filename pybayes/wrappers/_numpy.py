@@ -34,6 +34,16 @@ def contiguous(array: Array) -> Array:
     return array if array.flags.c_contiguous and array.flags.aligned else array.copy()
 
 
+def copied(array: Array) -> Array:
+    """Return a contiguous copy."""
+    return array.copy()
+
+
+def new_vector(size: int) -> Array:
+    """Return `size` numbers that are not yet set."""
+    return np.empty(size)
+
+
 def shaped(value: Any, rows: int, shape: tuple[int, ...]) -> Any:
     """View contiguous floats as (rows, *shape), if at most final axes of length 1 are left out.
 

@@ -21,6 +21,7 @@ cdef extern from "arrays.h":
     bint pb_plainly_same(PyObject* array, PyObject* snapshot, Py_ssize_t count)
     bint pb_refill(PyObject* array, PyObject* snapshot, const double* values, Py_ssize_t count)
     bint pb_all_finite(const double* values, Py_ssize_t count)
+    void pb_subtract(double* values, Py_ssize_t count, double number)
     Py_ssize_t pb_count(PyObject* array)
     double* pb_data(PyObject* array)
 
@@ -59,7 +60,21 @@ cpdef object contiguous(object array):
     return array if is_dense(array) else array.copy()
 
 
-def shaped(object value, Py_ssize_t rows, tuple shape not None):
+cpdef object copied(object array):
+    if not is_dense(array):
+        return array.copy()
+    cdef cnp.ndarray source = <cnp.ndarray>array
+    copy = cnp.PyArray_SimpleNew(cnp.PyArray_NDIM(source), cnp.PyArray_DIMS(source), cnp.NPY_DOUBLE)
+    memcpy(address(copy), address(array), count(array) * sizeof(double))
+    return copy
+
+
+cpdef object new_vector(Py_ssize_t size):
+    cdef cnp.npy_intp shape = size
+    return cnp.PyArray_SimpleNew(1, &shape, cnp.NPY_DOUBLE)
+
+
+cpdef object shaped(object value, Py_ssize_t rows, tuple shape):
     cdef cnp.npy_intp[4] lengths
     cdef cnp.PyArray_Dims wanted
     cdef int axis, given
@@ -77,11 +92,9 @@ def shaped(object value, Py_ssize_t rows, tuple shape not None):
     return cnp.PyArray_Newshape(<cnp.ndarray>value, &wanted, cnp.NPY_CORDER)
 
 
-def subtract(object array, double number):
+cpdef subtract(object array, double number):
     cdef double* data = writable(array, -1)
-    cdef Py_ssize_t i
-    for i in range(cnp.PyArray_SIZE(<cnp.ndarray>array)):
-        data[i] -= number
+    pb_subtract(data, count(array), number)
 
 
 cdef Py_ssize_t extent(object array, int axis) except -1:
@@ -92,6 +105,12 @@ cdef Py_ssize_t extent(object array, int axis) except -1:
     if not -ndim <= axis < ndim:
         raise ValueError(f"a kernel needs axis {axis} of an array of shape {array.shape}")
     return cnp.PyArray_DIM(<cnp.ndarray>array, axis if axis >= 0 else axis + ndim)
+
+
+cdef Py_ssize_t size_of(object array) except -1:
+    """How many numbers a contiguous float64 array holds."""
+    readable(array, -1)
+    return count(array)
 
 
 cdef const double* readable(object array, Py_ssize_t size) except NULL:
@@ -120,11 +139,6 @@ cdef Py_ssize_t* indices(object array, Py_ssize_t size) except NULL:
     ):
         raise TypeError(f"a kernel needs a contiguous intp array of {size} numbers")
     return <Py_ssize_t*>cnp.PyArray_DATA(<cnp.ndarray>array)
-
-
-cdef object new_vector(Py_ssize_t size):
-    cdef cnp.npy_intp shape = size
-    return cnp.PyArray_SimpleNew(1, &shape, cnp.NPY_DOUBLE)
 
 
 cdef object new_matrix(Py_ssize_t rows, Py_ssize_t columns):

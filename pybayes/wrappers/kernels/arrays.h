@@ -75,6 +75,17 @@ static inline int pb_plainly_same(PyObject *array, PyObject *snapshot, Py_ssize_
            && memcmp(pb_data(array), pb_data(snapshot), count * sizeof(double)) == 0;
 }
 
+/* In fours, which even -O2 turns into vector instructions. */
+static inline void pb_subtract(double *values, Py_ssize_t count, double number)
+{
+    Py_ssize_t i = 0;
+    for (; i + 4 <= count; i += 4)
+        for (int lane = 0; lane < 4; lane++)
+            values[i + lane] -= number;
+    for (; i < count; i++)
+        values[i] -= number;
+}
+
 /* x * 0 is NaN exactly when x is not finite. */
 static inline int pb_all_finite(const double *values, Py_ssize_t count)
 {
