@@ -28,9 +28,9 @@ DIRECTIVES = {
 }
 
 # A kernel vectorised by hand needs its constant loops unrolled, and no more of -O3's slow work.
-BY_HAND = ["-O2", "-fpeel-loops", "-fno-tree-vectorize", "--param=max-completely-peeled-insns=400"]
-GCC_ONLY = ("-fpeel-loops", "--param=")
-KERNEL_LEVELS = {"kalman": BY_HAND, "square_root": BY_HAND}
+BY_HAND = ("kalman", "square_root")
+GCC_UNROLLING = ["-fpeel-loops", "--param=max-completely-peeled-insns=400"]
+CLANG_UNROLLING = ["-mllvm", "-unroll-runtime=false"]
 
 
 def setting(name: str, choices: tuple[str, ...]) -> str:
@@ -156,7 +156,10 @@ class BuildExtensions(build_ext):
         target = Path(self.compiler.object_filenames([str(source)], output_dir=folder)[0])
         edited = max(file.stat().st_mtime for file in included_files(source))
         if not target.exists() or target.stat().st_mtime < edited:
-            level = KERNEL_LEVELS.get(source.stem, ["-O3"])
+            level = ["-O3"]
+            if source.stem in BY_HAND:
+                unrolling = CLANG_UNROLLING if self.is_clang else GCC_UNROLLING
+                level = ["-O2", "-fno-tree-vectorize", *unrolling]
             self.compiler.compile(
                 [str(source)],
                 output_dir=folder,
@@ -178,11 +181,8 @@ class BuildExtensions(build_ext):
     def flags(self, *flags: str) -> list[str]:
         if self.compiler.compiler_type == "msvc":
             return []
-        unwanted = GCC_ONLY if self.is_clang else ()
         # Our levels beat the -O2 of a distribution, but not a wish to debug. Nor does -O0 reach
         # the kernels: with nothing folded away, their inlined bodies are huge and slow to compile.
-        if asked_for("-Og"):
-            unwanted += ("-O",)
-        kept = [flag for flag in flags if not flag.startswith(unwanted)]
+        kept = [flag for flag in flags if not (flag.startswith("-O") and asked_for("-Og"))]
         # Debug information doubles the build time; it is there for those who ask in CFLAGS.
         return kept if asked_for("-g") else [*kept, "-g0"]

@@ -12,8 +12,12 @@
 #include "kalman.h"
 #include "vec.h"
 
-/* For loops of a constant count up to 4, whose arrays must become registers. */
-#if defined(__GNUC__)
+/* For loops of a constant count up to 4, whose arrays must become registers. Clang would obey
+ * GCC's hint before inlining has made the count known, which multiplies the code. */
+#if defined(__clang__)
+#pragma clang diagnostic ignored "-Wpass-failed"
+#define UNROLLED_FOR _Pragma("clang loop unroll(full)") for
+#elif defined(__GNUC__)
 #define UNROLLED_FOR _Pragma("GCC unroll 4") for
 #else
 #define UNROLLED_FOR for
