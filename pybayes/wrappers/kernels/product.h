@@ -13,6 +13,16 @@ enum { TILE = 3 };
 enum { TILE = 1 };
 #endif
 
+/* sum + a b, fused as AVX-512's is whatever the optimisation level. */
+PB_INLINE vec accumulate(vec sum, vec a, vec b)
+{
+#if defined(PB_AVX2_INTRINSICS) && defined(__FMA__)
+    return _mm256_fmadd_pd(a, b, sum);
+#else
+    return vec_add_product(sum, a, b);
+#endif
+}
+
 /* Four rows by up to TILE vectors of a product, held in registers throughout. */
 PB_INLINE void tile(Size s, idx vectors, double *out, const double *base, double sign, Factor L,
                     const double *B, idx inner)
@@ -28,7 +38,7 @@ PB_INLINE void tile(Size s, idx vectors, double *out, const double *base, double
         UNROLLED_FOR (idx i = 0; i < 4; i++) {
             vec left = vec_all(L.at[i * L.row + k * L.column]);
             UNROLLED_FOR (idx v = 0; v < vectors; v++)
-                sum[i][v] = vec_add_product(sum[i][v], left, right[v]);
+                sum[i][v] = accumulate(sum[i][v], left, right[v]);
         }
     }
     UNROLLED_FOR (idx i = 0; i < 4; i++)
