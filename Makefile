@@ -54,6 +54,7 @@ soak: build $(VENV)/.has-peers
 	$(COMPILED) ../stress/soak.py $(ARGS)
 
 # The unit tests on each vector path, under AddressSanitizer and UBSan. Needs GCC.
+# BLAS gets no threads: a fork while another thread is in ASan's allocator hangs the child.
 PATHS ?= avx512 avx2 generic
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: $(VENV)/.has-test
@@ -62,7 +63,7 @@ sanitize: $(VENV)/.has-test
 	cd build && for path in $(PATHS); do \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
-		PYBAYES_SIMD=$$path PYTHONPATH=sanitized PYBAYES_EXPECT=compiled \
+		OPENBLAS_NUM_THREADS=1 PYBAYES_SIMD=$$path PYTHONPATH=sanitized PYBAYES_EXPECT=compiled \
 		$(PY) -m pybayes.tests --capture=sys $(ARGS) || exit 1; done
 
 doc: $(VENV)/.has-doc

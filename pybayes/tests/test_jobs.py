@@ -47,6 +47,7 @@ def test_a_script_needs_no_guard(options, place, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(SCRIPT)
     environment = {**os.environ, "PYTHONPATH": str(Path(pybayes.__file__).parents[1])}
+    environment["PYBAYES_USE_CYTHON"] = "no"  # hides the notice of an install without a compiler
     command = [sys.executable, "-W", "error", script, *options]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
     assert (done.stdout, done.stderr) == (f"script\n[0, 1, 4, 9] {place}\n", "")
