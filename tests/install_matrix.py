@@ -78,7 +78,8 @@ def from_git(folder, python):
     if not (ROOT / ".git").exists():
         pytest.skip("not a git checkout")
     commit = run("git", "rev-parse", "HEAD", cwd=ROOT).strip()
-    return install(folder, f"git+{ROOT.as_uri()}@{commit}", python=python, **FROM_NOTHING)
+    url = ROOT.as_uri().replace("file://", "git+file://localhost")  # older pips want a host
+    return install(folder, f"{url}@{commit}", python=python, **FROM_NOTHING)
 
 
 def other_kernels(folder, **settings):
