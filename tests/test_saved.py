@@ -70,7 +70,7 @@ def models():
     return [level, general, pb.sts.AdditiveStateSpaceModel([level])]
 
 
-@pytest.fixture(params=sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
+@pytest.fixture(params=sorted(FOLDER.glob("*[0-9].pickle")), ids=lambda path: path.stem)
 def saved(request):
     return pickle.loads(request.param.read_bytes())
 
