@@ -1,5 +1,4 @@
-cimport pybayes._arrays as arrays
-cimport pybayes.wrappers.roots as roots
+cimport pybayes._core.arrays as arrays
 
 cdef tuple _as_model(A, mu, Sigma_sqr, Q_sqr)
 cdef _root_of_sum(first, second)

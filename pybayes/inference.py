@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import qr, solve_triangular
 
-import pybayes._arrays as arrays
-import pybayes.wrappers.roots as roots
+import pybayes._core.arrays as arrays
+import pybayes._core.roots as roots
+from pybayes._core.types import Array
 from pybayes.wrappers._linalg import PIVOT
-from pybayes.wrappers._numpy import Array
 
 __all__ = ["sqr_inversion", "sqr_marginalization"]
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.diagnostics import autocorrelations
 

@@ -22,7 +22,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 from setuptools.errors import BaseError, CCompilerError
 
-RECORD = PACKAGE / "_build.json"  # read by pybayes/_config.py
+RECORD = PACKAGE / "_build.json"  # read by pybayes/_core/config.py
 
 
 def find_obstacle() -> str | None:

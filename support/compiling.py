@@ -63,7 +63,7 @@ def is_twin(extension: Extension) -> bool:
 
 def optimisation(extension: Extension) -> str:
     """Each level takes twice as long to compile as the last, and only per-step code repays it."""
-    if is_twin(extension) or extension.name in ("pybayes._state", "pybayes.filters.kalman"):
+    if is_twin(extension) or extension.name in ("pybayes._core.state", "pybayes.filters.kalman"):
         return "-O2"
     return "-Og" if extension.name.split(".")[1] in ("statespace", "sts", "mcmc") else "-O1"
 

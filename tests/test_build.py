@@ -13,9 +13,9 @@ import pytest
 from installing import JUNK, OFFLINE, PIP, ROOT, attempt, build_wheel, environment, run
 
 BORROWED = ["setup.py", "pyproject.toml", "README.md", "LICENSE"]
-BORROWED += ["pybayes/_config.py", "pybayes/wrappers/threads.py"]
+BORROWED += [f"pybayes/_core/{name}.py" for name in ("__init__", "config", "errors", "threads")]
 MINIATURE = {
-    "__init__.py": "from pybayes._config import *\nfrom pybayes.answer import answer\n",
+    "__init__.py": "from pybayes._core.config import *\nfrom pybayes.answer import answer\n",
     "answer.py": "def answer():\n    return 42\n",
     "answer.pxd": "cpdef int answer() except -1\n",
     "wrappers/__init__.py": "",

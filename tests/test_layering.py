@@ -9,10 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "wrappers",
-    "_config",
-    "_arrays",
-    "_state",
-    "_jobs",
+    "_core",
     "inference",
     "pdfs",
     "filters",
@@ -22,6 +19,8 @@ LAYERS = [
     "plot",
     "datasets",
 ]
+# These stand on NumPy alone, so the twins may use them too.
+LEAVES = {f"pybayes._core{name}" for name in ("", ".errors", ".roots", ".threads", ".types")}
 # `from a.b import c, d` and `import a.b as c`, with cimport alike, at any indentation.
 STATEMENT = re.compile(
     r"^ *(?:from (pybayes[\w.]*|\.[\w.]*) c?import \(?([\w, ]*)|c?import (pybayes[\w.]*))", re.M
@@ -55,7 +54,7 @@ IMPORTS = find_imports()
 
 def layer(module):
     assert module.startswith("pybayes."), f"{module} is the top-level package, or is relative"
-    return LAYERS.index(module.split(".")[1])
+    return -1 if module in LEAVES else LAYERS.index(module.split(".")[1])
 
 
 @pytest.mark.parametrize("module", sorted(IMPORTS))

@@ -20,11 +20,11 @@ from numpy.random import Generator
 import pybayes.filters._transition as transition
 import pybayes.wrappers._random as _random
 import pybayes.wrappers._resampling as _resampling
-from pybayes.filters._step import name_step
+from pybayes._core.errors import name_step
+from pybayes._core.types import Array
 from pybayes.filters.base import Estimates
 from pybayes.pdfs.base import CPdf
 from pybayes.pdfs.empirical_base import scheme_number
-from pybayes.wrappers._numpy import Array
 
 
 class Cloud(NamedTuple):

@@ -18,10 +18,10 @@ from numpy.random import Generator
 import pybayes.filters._backward as backward
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._resampling as _resampling
-from pybayes.filters._step import name_step
+from pybayes._core.errors import name_step
+from pybayes._core.types import Array
 from pybayes.filters.base import Estimates
 from pybayes.pdfs.empirical_marginalized import mixture_moments
-from pybayes.wrappers._numpy import Array
 
 
 class Bank(NamedTuple):

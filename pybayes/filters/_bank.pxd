@@ -1,9 +1,9 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
-from pybayes._state cimport Covariance, Parameter
+from pybayes._core.state cimport TrackedCovariance, TrackedArray
 
 
 cdef class BankModel:
@@ -12,7 +12,7 @@ cdef class BankModel:
     cdef readonly object kalman_class, kalman_params
 
     cdef _fix(self, str name, value)
-    @cython.locals(parameter=Parameter, varying=dict, found=list, name=str)
+    @cython.locals(parameter=TrackedArray, varying=dict, found=list, name=str)
     cdef tuple matrices(self, particles, Py_ssize_t j, Py_ssize_t k)
     cdef dict _varying(self, particles, Py_ssize_t j, Py_ssize_t k)
 

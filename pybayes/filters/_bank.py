@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
-from pybayes._state import Covariance, Parameter
+from pybayes._core.state import TrackedArray, TrackedCovariance
+from pybayes._core.types import Array
 from pybayes.filters.base import Filter
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.wrappers._numpy import Array
 
 NAMES = ("A", "B", "C", "D", "Q", "R")
 
@@ -44,7 +44,7 @@ class BankModel:
         self.n, self.j, self.k = n, 0, 0
         self.kalman_class: Any = kalman_class
         self.kalman_params = kalman_params
-        self.fixed: dict[str, Parameter] = {}
+        self.fixed: dict[str, TrackedArray] = {}
         for name in "ACBD" if kalman_params is None else "ACBDQR":
             self._fix(name, kalman_args.get(name))
 
@@ -54,13 +54,13 @@ class BankModel:
             if name in "AC" and self.kalman_params is None:
                 raise ValueError(f"kalman_args must hold the matrix {name}")
             return
-        parameter = Parameter(value, _shape(name, self.n, self.j or "j", self.k or "k"), label)
+        parameter = TrackedArray(value, _shape(name, self.n, self.j or "j", self.k or "k"), label)
         rows, columns = parameter.array.shape
         if name in "CDR":
             self.j = arrays.as_count(rows, 1, f"the number of rows of {label}")
         if name in "BD":
             self.k = columns
-        self.fixed[name] = Covariance(value, rows, label) if name in "QR" else parameter
+        self.fixed[name] = TrackedCovariance(value, rows, label) if name in "QR" else parameter
 
     def arguments(self) -> dict[str, Any]:
         """A `kalman_args` that would make this model again."""

@@ -1,6 +1,6 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._densities as _densities
 from pybayes.filters._engine cimport Engine
 from pybayes.filters._step cimport Step

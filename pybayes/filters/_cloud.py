@@ -8,13 +8,14 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._densities as _densities
+from pybayes._core.errors import name_step
+from pybayes._core.types import Array
 from pybayes.filters._engine import Engine
-from pybayes.filters._step import Step, name_step
+from pybayes.filters._step import Step
 from pybayes.filters.base import Estimates, blank_estimates, step_through
 from pybayes.pdfs.empirical_base import CloudPdf
-from pybayes.wrappers._numpy import Array
 
 _METHODS = {name: vars(Engine)[name] for name in ("bayes", "posterior", "evidence_log")}
 _RESAMPLE: Any = CloudPdf.resample

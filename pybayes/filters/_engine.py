@@ -9,17 +9,18 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._foreign as foreign
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._resampling as _resampling
-from pybayes.filters._step import CollapseError, Step, name_step, restored
+from pybayes._core.errors import name_step
+from pybayes._core.types import Array
+from pybayes.filters._step import CollapseError, Step, restored
 from pybayes.filters.base import Filter
 from pybayes.pdfs.empirical import EmpPdf
 from pybayes.pdfs.empirical_base import CloudPdf, scheme_number
 from pybayes.pdfs.empirical_marginalized import MarginalizedEmpPdf
-from pybayes.wrappers._numpy import Array
 
 _COLLAPSED = (
     "the particle cloud has collapsed: every particle gives the observation {} zero likelihood. "

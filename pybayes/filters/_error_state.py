@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
+import pybayes._core.sweeps as sweeps
 import pybayes.wrappers._kalman as _kalman
-import pybayes.wrappers.sweeps as sweeps
+from pybayes._core.types import Array, Part, System
 from pybayes.filters.gaussian import IMPOSSIBLE, OVERFLOW
 from pybayes.wrappers._kalman import Stepper
 from pybayes.wrappers._linalg import ON_SUPPORT
-from pybayes.wrappers._numpy import Array, Tracked
-from pybayes.wrappers.system import Part, System
+from pybayes.wrappers._numpy import Tracked
 
 
 class ErrorState:

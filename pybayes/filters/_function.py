@@ -6,11 +6,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._callback as callback
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 Callback = Callable[..., Any]
 

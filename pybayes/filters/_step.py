@@ -1,4 +1,4 @@
-"""The record of one step of a particle filter, and errors that name their step."""
+"""The record of one step of a particle filter."""
 
 from __future__ import annotations
 
@@ -46,14 +46,3 @@ def restored(saved: dict[str, Any]) -> Step:
     step.particles, step.bank = saved["particles"], saved["bank"]
     step.log_likelihood = saved["log_likelihood"]
     return step
-
-
-def name_step(error: BaseException, place: str) -> None:
-    """Say in `error` where it happened, keeping its type and traceback for whoever catches it."""
-    if not isinstance(error, Exception):
-        return
-    plain = type(error).__str__ is BaseException.__str__
-    if plain and len(error.args) <= 1 and all([isinstance(text, str) for text in error.args]):
-        error.args = (": ".join([place, *error.args]),)
-    else:  # its arguments may mean something
-        error.__notes__ = [*getattr(error, "__notes__", ()), place]

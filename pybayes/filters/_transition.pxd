@@ -1,6 +1,6 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._resampling as _resampling
 from pybayes.pdfs.base cimport CPdf

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._foreign as foreign
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._resampling as _resampling
+from pybayes._core.types import Array
 from pybayes.pdfs.base import CPdf
-from pybayes.wrappers._numpy import Array
 
 _SAMPLES: Any = CPdf.samples
 

@@ -1,5 +1,5 @@
-cimport pybayes._arrays as arrays
-from pybayes._state cimport Saveable
+cimport pybayes._core.arrays as arrays
+from pybayes._core.state cimport Saveable
 from pybayes.pdfs.base cimport Pdf
 
 

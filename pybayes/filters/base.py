@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
-from pybayes._state import Saveable
+import pybayes._core.arrays as arrays
+from pybayes._core.state import Saveable
+from pybayes._core.types import Array
 from pybayes.pdfs.base import Pdf
-from pybayes.wrappers._numpy import Array
 
 
 class Estimates(NamedTuple):

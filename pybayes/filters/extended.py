@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._nonlinear as _nonlinear
+from pybayes._core.types import Array
 from pybayes.filters._function import Callback, ModelFunction
 from pybayes.filters.nonlinear import NonlinearFilter
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.wrappers._numpy import Array
 
 
 class ExtendedKalmanFilter(NonlinearFilter):

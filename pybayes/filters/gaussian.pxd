@@ -1,6 +1,6 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._linalg as _linalg
 cimport pybayes.wrappers._nonlinear as _nonlinear
 cimport pybayes.wrappers._numpy as _numpy

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._nonlinear as _nonlinear
 import pybayes.wrappers._numpy as _numpy
+from pybayes._core.types import Array
 from pybayes.filters.base import Estimates, Filter
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.wrappers._numpy import Array, Tracked
+from pybayes.wrappers._numpy import Tracked
 
 NO_ANGLES: Any = np.empty(0, np.intp)
 

@@ -1,21 +1,21 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._nonlinear as _nonlinear
 cimport pybayes.wrappers._numpy as _numpy
-from pybayes._state cimport Parameter
+from pybayes._core.state cimport TrackedArray
 from pybayes.filters.gaussian cimport GaussianFilter
 from pybayes.pdfs.gauss cimport GaussPdf
 
 
-cdef class _Probabilities(Parameter):
+cdef class _Probabilities(TrackedArray):
     cpdef check(self, value)
 
 
 cdef class IMMFilter(GaussianFilter):
     cdef tuple _filters, _merged
-    cdef Parameter _transition, _probs
+    cdef TrackedArray _transition, _probs
     cdef object _prior_probs
     cdef bint _customised, _pending
 

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._nonlinear as _nonlinear
 import pybayes.wrappers._numpy as _numpy
-from pybayes._state import Parameter
-from pybayes.filters._step import name_step
+from pybayes._core.errors import name_step
+from pybayes._core.state import TrackedArray
+from pybayes._core.types import Array
 from pybayes.filters.base import Estimates
 from pybayes.filters.gaussian import OVERFLOW, GaussianFilter, blank_outputs
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._linalg import SLACK
-from pybayes.wrappers._numpy import Array
 
 
-class _Probabilities(Parameter):
+class _Probabilities(TrackedArray):
     """A vector that sums to 1, or a matrix of such rows."""
 
     def check(self, value: Array) -> None:

@@ -1,6 +1,6 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._numpy as _numpy
 from pybayes.filters.gaussian cimport GaussianFilter
 from pybayes.filters.linear cimport LinearFilter

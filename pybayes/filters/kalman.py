@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
+import pybayes._core.sweeps as sweeps
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._numpy as _numpy
-import pybayes.wrappers.sweeps as sweeps
+from pybayes._core.types import Array, System, Trace
 from pybayes.filters.base import Estimates
 from pybayes.filters.gaussian import IMPOSSIBLE, OVERFLOW, GaussianFilter, blank_outputs
 from pybayes.filters.linear import LinearFilter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._kalman import Stepper
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import System, Trace
 
 
 class KalmanFilter(LinearFilter):

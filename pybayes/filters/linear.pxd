@@ -1,11 +1,11 @@
-cimport pybayes._arrays as arrays
-from pybayes._state cimport Covariance, Parameter
+cimport pybayes._core.arrays as arrays
+from pybayes._core.state cimport TrackedCovariance, TrackedArray
 from pybayes.filters.gaussian cimport GaussianFilter
 
 
 cdef class LinearFilter(GaussianFilter):
-    cdef Parameter _A, _B, _C, _D
-    cdef Covariance _Q, _R
+    cdef TrackedArray _A, _B, _C, _D
+    cdef TrackedCovariance _Q, _R
     cdef Py_ssize_t _k
 
     cdef _set_model(self, A, B, C, D, Q, R, state_pdf)

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._kalman as _kalman
-from pybayes._arrays import PerStep
-from pybayes._state import Covariance, Parameter
+from pybayes._core.arrays import PerStep
+from pybayes._core.state import TrackedArray, TrackedCovariance
+from pybayes._core.types import Array, Part, System
 from pybayes.filters.base import Estimates, blank_estimates, step_through
 from pybayes.filters.gaussian import GaussianFilter
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
 
 
 class LinearFilter(GaussianFilter):
@@ -26,12 +25,12 @@ class LinearFilter(GaussianFilter):
     def _set_model(
         self, A: Any, B: Any, C: Any, D: Any, Q: Any, R: Any, state_pdf: GaussPdf
     ) -> None:
-        self._A = Parameter(A, ("n", "n"), "A")
+        self._A = TrackedArray(A, ("n", "n"), "A")
         n = len(self._A.array)
         arrays.check_shape(self._A.array, (n, n), "A")
-        self._C = Parameter(C, ("j", n), "C")
+        self._C = TrackedArray(C, ("j", n), "C")
         j = arrays.as_count(len(self._C.array), 1, "the number of rows of C")
-        self._Q, self._R = Covariance(Q, n, "Q"), Covariance(R, j, "R")
+        self._Q, self._R = TrackedCovariance(Q, n, "Q"), TrackedCovariance(R, j, "R")
         self._B = _control_matrix(B, (n, "k"), "B")
         self._D = _control_matrix(D, (j, "k" if self._B is None else self._B.array.shape[1]), "D")
         control = self._B or self._D
@@ -161,10 +160,10 @@ class LinearFilter(GaussianFilter):
         super().__setstate__(state)
 
 
-def _control_matrix(value: Any, shape: arrays.Shape, name: str) -> Parameter | None:
+def _control_matrix(value: Any, shape: arrays.Shape, name: str) -> TrackedArray | None:
     if value is None or (shape[1] in ("k", 0) and arrays.as_floats(value, name).size == 0):
         return None
-    return Parameter(value, shape, name)
+    return TrackedArray(value, shape, name)
 
 
 def _as_part(value: Any, steps: int, shape: tuple[int, int], name: str) -> Part:

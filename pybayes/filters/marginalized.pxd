@@ -1,6 +1,6 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.filters._transition as transition
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._kalman as _kalman

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.filters._backward as backward
 import pybayes.filters._backward_marginalized as backward_marginalized
 import pybayes.filters._transition as transition
 import pybayes.pdfs._foreign as foreign
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._kalman as _kalman
+from pybayes._core.types import Array
 from pybayes.filters._bank import BankModel, matrices_of
 from pybayes.filters._cloud import CloudFilter
 from pybayes.filters._step import Step
@@ -25,7 +26,6 @@ from pybayes.filters.base import Estimates, Filter
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.pdfs.base import CPdf, Pdf
 from pybayes.pdfs.empirical_marginalized import MarginalizedEmpPdf, from_stacks
-from pybayes.wrappers._numpy import Array
 
 
 class MarginalizedParticleFilter(CloudFilter):

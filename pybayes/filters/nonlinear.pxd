@@ -1,8 +1,8 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._nonlinear as _nonlinear
-from pybayes._state cimport Covariance
+from pybayes._core.state cimport TrackedCovariance
 from pybayes.filters._error_state cimport ErrorState
 from pybayes.filters._function cimport ModelFunction
 from pybayes.filters.gaussian cimport GaussianFilter
@@ -10,7 +10,7 @@ from pybayes.filters.gaussian cimport GaussianFilter
 
 cdef class NonlinearFilter(GaussianFilter):
     cdef ModelFunction _f, _h
-    cdef Covariance _Q, _R
+    cdef TrackedCovariance _Q, _R
     cdef dict _errors
     cdef object _tape, _cond
     cdef Py_ssize_t _steps

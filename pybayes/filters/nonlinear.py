@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._nonlinear as _nonlinear
-from pybayes._state import Covariance
+from pybayes._core.errors import name_step
+from pybayes._core.state import TrackedCovariance
+from pybayes._core.types import Array
 from pybayes.filters._error_state import ErrorState, Tape
 from pybayes.filters._function import Callback, ModelFunction
-from pybayes.filters._step import name_step
 from pybayes.filters.base import Estimates
 from pybayes.filters.gaussian import NO_ANGLES, GaussianFilter, blank_outputs
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.wrappers._numpy import Array
 
 
 class NonlinearFilter(GaussianFilter):
@@ -30,7 +30,10 @@ class NonlinearFilter(GaussianFilter):
         j = len(_as_noise(given["R"]))
         self._set_densities(state_pdf, j)
         n, vectorized = self._n, bool(given["vectorized"])
-        self._Q, self._R = Covariance(given["Q"], n, "Q"), Covariance(given["R"], j, "R")
+        self._Q, self._R = (
+            TrackedCovariance(given["Q"], n, "Q"),
+            TrackedCovariance(given["R"], j, "R"),
+        )
         self._state_angles = angles = arrays.as_angles(given["state_angles"], n, "state_angles")
         self._f = ModelFunction("f", given["f"], given.get("f_jacobian"), n, angles, vectorized)
         self._observed_angles = angles = arrays.as_angles(given["obs_angles"], j, "obs_angles")

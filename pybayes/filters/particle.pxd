@@ -1,6 +1,6 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.filters._transition as transition
 cimport pybayes.pdfs._foreign as foreign
 cimport pybayes.pdfs._rows as rows

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.filters._backward as backward
 import pybayes.filters._transition as transition
 import pybayes.pdfs._foreign as foreign
@@ -18,12 +18,12 @@ import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._resampling as _resampling
+from pybayes._core.types import Array
 from pybayes.filters._cloud import CloudFilter
 from pybayes.filters._step import Step
 from pybayes.filters.base import Estimates, Filter
 from pybayes.pdfs.base import CPdf, Pdf
 from pybayes.pdfs.empirical import EmpPdf
-from pybayes.wrappers._numpy import Array
 
 _TRANSITION_USING: Any = EmpPdf.transition_using
 

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
+import pybayes._core.roots as roots
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._square_root as _square_root
-import pybayes.wrappers.roots as roots
+from pybayes._core.types import Array, System, Trace
 from pybayes.filters.kalman import KalmanFilter, sweep_series
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._kalman import Stepper
-from pybayes.wrappers._numpy import Array
 from pybayes.wrappers._square_root import RootStepper
-from pybayes.wrappers.system import System, Trace
 
 
 class SquareRootKalmanFilter(KalmanFilter):

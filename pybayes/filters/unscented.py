@@ -8,13 +8,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._nonlinear as _nonlinear
+from pybayes._core.types import Array
 from pybayes.filters._function import Callback, ModelFunction
 from pybayes.filters.nonlinear import NonlinearFilter
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.wrappers._numpy import Array
 
 
 class UnscentedKalmanFilter(NonlinearFilter):

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._foreign as foreign
-from pybayes._jobs import Progress, Workers
-from pybayes.wrappers._numpy import Array
+from pybayes._core.jobs import Progress, Workers
+from pybayes._core.types import Array
 
 _BLOCK = 20  # iterations between looks at the clock
 _STRETCH_SECONDS = 0.3

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pybayes._core.types import Array
 from pybayes.pdfs.adapter import ScipyPdf
 from pybayes.pdfs.gamma import GammaPdf, InverseGammaPdf
 from pybayes.pdfs.gauss import LogNormPdf
 from pybayes.pdfs.product import ProdPdf
 from pybayes.pdfs.truncated import TruncatedNormPdf
 from pybayes.pdfs.uniform import UniPdf
-from pybayes.wrappers._numpy import Array
 
 Bounds = list[tuple[float, float]]
 

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 # From a point to its log density, perhaps a noisy estimate, and whatever else was found on the way.
 Density = Callable[[Array], tuple[float, Any]]

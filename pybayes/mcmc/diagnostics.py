@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
-from pybayes.wrappers._numpy import Array
+import pybayes._core.arrays as arrays
+from pybayes._core.types import Array
 
 
 def r_hat(draws: ArrayLike) -> Any:

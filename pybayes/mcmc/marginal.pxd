@@ -1,1 +1,1 @@
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays

@@ -6,7 +6,6 @@ import copy
 import functools
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,9 +13,11 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.mcmc._support as support
-from pybayes.filters._step import CollapseError, name_step
+from pybayes._core.errors import name_step, warn
+from pybayes._core.types import Array
+from pybayes.filters._step import CollapseError
 from pybayes.filters.base import Filter
 from pybayes.filters.marginalized import MarginalizedParticleFilter
 from pybayes.filters.particle import ParticleFilter
@@ -24,7 +25,6 @@ from pybayes.mcmc._chains import as_plan, run_chains
 from pybayes.mcmc._walker import Walker
 from pybayes.mcmc.results import Chains
 from pybayes.pdfs.base import CPdf, Pdf
-from pybayes.wrappers._numpy import Array
 
 _PRIOR_DRAWS = 200  # searched for a start
 _CANDIDATES = 20  # a chain starts at the best of so many that are possible
@@ -236,10 +236,9 @@ class _Marginal:
         copying = not set(map(id, _states(one))).isdisjoint(map(id, _states(other)))
         noisy = self._density(rng, copying, point)[0] != scored[0]
         if chain == 0 and not noisy and _has_own_stream(one, rng):
-            warnings.warn(
+            warn(
                 "make_filter seeds every particle filter alike, which biases the posterior: "
-                "leave the filter's rng out, and seed the sampler instead",
-                stacklevel=2,
+                "leave the filter's rng out, and seed the sampler instead"
             )
         state = _State(point, scored, steps, warmup, noisy)
         state.copying = copying

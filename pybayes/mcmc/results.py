@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.mcmc.diagnostics as diagnostics
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 _MOST_R_HAT, _LEAST_SIZE = 1.05, 100
 

@@ -1,4 +1,4 @@
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
 from pybayes.pdfs.base cimport CPdf, Pdf

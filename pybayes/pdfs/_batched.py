@@ -13,11 +13,11 @@ from typing import Any
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
+from pybayes._core.types import Array
 from pybayes.pdfs.base import CPdf, Pdf
-from pybayes.wrappers._numpy import Array
 
 
 class BatchedCPdf(CPdf):

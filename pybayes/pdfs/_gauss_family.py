@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
+from pybayes._core.types import Array
 from pybayes.pdfs._batched import BatchedCPdf
 from pybayes.pdfs.gauss import AbstractGaussPdf, GaussPdf, LogNormPdf, to_logarithms
-from pybayes.wrappers._numpy import Array
 
 
 class GaussFamilyCPdf(BatchedCPdf):

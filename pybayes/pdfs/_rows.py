@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 NO_COND: Array = np.empty((1, 0))
 

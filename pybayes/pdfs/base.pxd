@@ -1,11 +1,11 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.pdfs._foreign as foreign
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
-from pybayes._state cimport Saveable
+from pybayes._core.state cimport Saveable
 from pybayes.pdfs.rv cimport RV, RVComp
 
 cdef object _SAMPLE_MANY, _EVAL_LOG_MANY

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._foreign as foreign
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
-from pybayes._state import Saveable
+from pybayes._core.state import Saveable
+from pybayes._core.types import Array
 from pybayes.pdfs.rv import RV, RVComp
-from pybayes.wrappers._numpy import Array
 
 RVLike: TypeAlias = "RV | RVComp | Iterable[RVComp] | None"
 

@@ -1,15 +1,15 @@
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.pdfs._callback as callback
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._random as _random
-from pybayes._state cimport Covariance, Parameter
+from pybayes._core.state cimport TrackedCovariance, TrackedArray
 from pybayes.pdfs._gauss_family cimport GaussFamilyCPdf
 
 
 cdef class MLinGaussCPdf(GaussFamilyCPdf):
-    cdef Parameter _A, _b
-    cdef Covariance _cov
+    cdef TrackedArray _A, _b
+    cdef TrackedCovariance _cov
 
     cdef _set_parameters(self, cov, A, b)
     cdef tuple _moments(self, conds)

@@ -7,17 +7,17 @@ from typing import Any
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._callback as callback
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
-from pybayes._state import Covariance, Parameter
+from pybayes._core.state import TrackedArray, TrackedCovariance
+from pybayes._core.types import Array
 from pybayes.pdfs._callback import Function
 from pybayes.pdfs._gauss_family import GaussFamilyCPdf
 from pybayes.pdfs.base import RVLike
 from pybayes.pdfs.gauss import marginal_root
-from pybayes.wrappers._numpy import Array
 
 
 class MLinGaussCPdf(GaussFamilyCPdf):
@@ -57,9 +57,9 @@ class MLinGaussCPdf(GaussFamilyCPdf):
         self._set_rvs(len(self.b), rv, self.A.shape[1], cond_rv)
 
     def _set_parameters(self, cov: ArrayLike, A: ArrayLike, b: ArrayLike) -> None:
-        self._A = Parameter(A, ("n", "m"), "A")
-        self._b = Parameter(b, (len(self.A),), "b")
-        self._cov = Covariance(cov, len(self.A), "cov")
+        self._A = TrackedArray(A, ("n", "m"), "A")
+        self._b = TrackedArray(b, (len(self.A),), "b")
+        self._cov = TrackedCovariance(cov, len(self.A), "cov")
 
     @property
     def cov(self) -> Array:

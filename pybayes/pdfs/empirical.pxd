@@ -1,4 +1,4 @@
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._resampling as _resampling
 from pybayes.pdfs.base cimport CPdf
 from pybayes.pdfs.empirical_base cimport CloudPdf

@@ -7,11 +7,11 @@ from typing import Any
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._resampling as _resampling
+from pybayes._core.types import Array
 from pybayes.pdfs.base import CPdf, RVLike
 from pybayes.pdfs.empirical_base import CloudPdf, as_probabilities, weighted_quantiles
-from pybayes.wrappers._numpy import Array
 
 
 class EmpPdf(CloudPdf):

@@ -1,6 +1,6 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.pdfs._foreign as foreign
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._foreign as foreign
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._resampling as _resampling
+from pybayes._core.types import Array
 from pybayes.pdfs._batched import BatchedPdf
-from pybayes.wrappers._numpy import Array
 
 
 def scheme_number(resampling: Any) -> int:

@@ -1,6 +1,6 @@
 cimport cython
 
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._random as _random
 cimport pybayes.wrappers._resampling as _resampling
 from pybayes.pdfs.empirical_base cimport CloudPdf

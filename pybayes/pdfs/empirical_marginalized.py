@@ -10,13 +10,13 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._random as _random
 import pybayes.wrappers._resampling as _resampling
+from pybayes._core.types import Array
 from pybayes.pdfs.base import RVLike
 from pybayes.pdfs.empirical_base import CloudPdf, as_probabilities, weighted_quantiles
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.wrappers._numpy import Array
 
 
 class MarginalizedEmpPdf(CloudPdf):

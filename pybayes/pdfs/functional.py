@@ -10,15 +10,15 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._callback as callback
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
+from pybayes._core.types import Array
 from pybayes.pdfs._batched import BatchedCPdf
 from pybayes.pdfs._callback import Function
 from pybayes.pdfs._parts import as_part
 from pybayes.pdfs.base import CPdf, RVLike
-from pybayes.wrappers._numpy import Array
 
 
 class FunctionCPdf(BatchedCPdf):

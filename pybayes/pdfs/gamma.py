@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
+from pybayes._core.types import Array
 from pybayes.pdfs._batched import BatchedCPdf, BatchedPdf
 from pybayes.pdfs.base import RVLike
-from pybayes.wrappers._numpy import Array
 
 _LARGE_SHAPE = 1e6  # from here on, the plain formula keeps fewer than nine decimals
 

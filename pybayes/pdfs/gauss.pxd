@@ -1,15 +1,15 @@
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._linalg as _linalg
 cimport pybayes.wrappers._random as _random
-from pybayes._state cimport Covariance, Parameter
+from pybayes._core.state cimport TrackedCovariance, TrackedArray
 from pybayes.pdfs._batched cimport BatchedPdf
 
 
 cdef class AbstractGaussPdf(BatchedPdf):
-    cdef Parameter _mean
-    cdef Covariance _cov
+    cdef TrackedArray _mean
+    cdef TrackedCovariance _cov
 
     cpdef _set_parameters(self, mean, cov, rv)
     cdef _normal_draws(self, Py_ssize_t count, rng)

@@ -8,15 +8,15 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._random as _random
-from pybayes._state import Covariance, Parameter
+from pybayes._core.state import TrackedArray, TrackedCovariance
+from pybayes._core.types import Array
 from pybayes.pdfs._batched import BatchedPdf
 from pybayes.pdfs.base import RVLike
-from pybayes.wrappers._numpy import Array
 
 
 class AbstractGaussPdf(BatchedPdf):
@@ -38,7 +38,7 @@ class AbstractGaussPdf(BatchedPdf):
     @mu.setter
     def mu(self, value: ArrayLike) -> None:
         if getattr(self, "mu", None) is None:  # a subclass's constructor is setting it
-            self._mean = Parameter(value, ("n",), "mu")
+            self._mean = TrackedArray(value, ("n",), "mu")
         else:
             self._mean.assign(value)
 
@@ -49,16 +49,16 @@ class AbstractGaussPdf(BatchedPdf):
     @R.setter
     def R(self, value: ArrayLike) -> None:
         if getattr(self, "R", None) is None:
-            self._cov = Covariance(value, len(arrays.as_array(value, ("n", "n"), "R")), "R")
+            self._cov = TrackedCovariance(value, len(arrays.as_array(value, ("n", "n"), "R")), "R")
         else:
             self._cov.assign(value)
 
     def _set_parameters(self, mean: ArrayLike, cov: ArrayLike, rv: RVLike) -> None:
-        location = Parameter(mean, ("n",), "mean")
+        location = TrackedArray(mean, ("n",), "mean")
         size = len(location.array)
         if size == 0:
             raise ValueError("mean must have at least one coordinate, got shape (0,)")
-        spread = Covariance(cov, size, "cov")
+        spread = TrackedCovariance(cov, size, "cov")
         self._set_rv(size, rv)
         self._mean, self._cov = location, spread
 

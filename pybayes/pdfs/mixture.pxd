@@ -1,12 +1,12 @@
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._random as _random
-from pybayes._state cimport Parameter
+from pybayes._core.state cimport TrackedArray
 from pybayes.pdfs._batched cimport BatchedPdf
 
 
 cdef class MixturePdf(BatchedPdf):
     cdef tuple _components
-    cdef Parameter _weights
+    cdef TrackedArray _weights
 
     cdef tuple _present(self)
     cpdef mean(self, cond=*)

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
-from pybayes._state import Parameter
+from pybayes._core.state import TrackedArray
+from pybayes._core.types import Array
 from pybayes.pdfs._batched import BatchedPdf
 from pybayes.pdfs._parts import as_parts
 from pybayes.pdfs.base import CPdf, RVLike
-from pybayes.wrappers._numpy import Array
 
 
-class _Weights(Parameter):
+class _Weights(TrackedArray):
     def check(self, value: Array) -> None:
         if value.min() < 0 or value.max() == 0:
             raise ValueError(f"weights must not be negative, nor all zero; got {value}")

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
+from pybayes._core.types import Array
 from pybayes.pdfs._batched import BatchedCPdf, BatchedPdf
 from pybayes.pdfs._parts import Link, as_parts, link_by_order, link_by_rvs
 from pybayes.pdfs.base import CPdf, RVLike
 from pybayes.pdfs.rv import RV
-from pybayes.wrappers._numpy import Array
 
 
 def _factor_logs(factor: CPdf, xs: Array, conds: Array, gappy: bool) -> Array:

@@ -1,4 +1,4 @@
-from pybayes._state cimport Saveable
+from pybayes._core.state cimport Saveable
 
 
 cdef class RVComp(Saveable):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-import pybayes._arrays as arrays
-from pybayes._state import Saveable
+import pybayes._core.arrays as arrays
+from pybayes._core.state import Saveable
 
 
 class RVComp(Saveable):

@@ -1,7 +1,7 @@
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._random as _random
-from pybayes._state cimport Covariance, Parameter
+from pybayes._core.state cimport TrackedCovariance, TrackedArray
 from pybayes.pdfs.gauss cimport AbstractGaussPdf
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
-from pybayes._state import Covariance, Parameter
+from pybayes._core.state import TrackedArray, TrackedCovariance
+from pybayes._core.types import Array
 from pybayes.pdfs.base import RVLike
 from pybayes.pdfs.gauss import AbstractGaussPdf, marginal_root
-from pybayes.wrappers._numpy import Array
 
 _MANY_DOF = 1000  # from here on, the plain formulas cancel noticeably
 
@@ -66,8 +66,8 @@ class StudentTPdf(AbstractGaussPdf):
     __slots__ = ("dof",)
 
     def __init__(self, mean: ArrayLike, scale: ArrayLike, dof: float, rv: RVLike = None) -> None:
-        self._mean = Parameter(mean, ("n",), "mean")
-        self._cov = Covariance(scale, len(self.mu), "scale")
+        self._mean = TrackedArray(mean, ("n",), "mean")
+        self._cov = TrackedCovariance(scale, len(self.mu), "scale")
         self.dof = rows.as_positive(dof, "dof")
         self._set_rv(len(self.mu), rv)
 

@@ -15,13 +15,13 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
+from pybayes._core.types import Array
 from pybayes.pdfs._batched import BatchedPdf
 from pybayes.pdfs.base import RVLike
-from pybayes.wrappers._numpy import Array
 
 _REACH = 45.0  # beyond exp(-45) of the peak, nothing adds to a moment in double precision
 _NODES = 40  # of Gauss-Legendre quadrature on each side of the mode: good to 1e-13

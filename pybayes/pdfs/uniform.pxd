@@ -1,11 +1,11 @@
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._random as _random
-from pybayes._state cimport Parameter
+from pybayes._core.state cimport TrackedArray
 from pybayes.pdfs._batched cimport BatchedPdf
 
 
 cdef class UniPdf(BatchedPdf):
-    cdef Parameter _a, _b
+    cdef TrackedArray _a, _b
 
     cdef _set_parameters(self, a, b)
     cdef _widths(self)

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
-from pybayes._state import Parameter
+from pybayes._core.state import TrackedArray
+from pybayes._core.types import Array
 from pybayes.pdfs._batched import BatchedPdf
 from pybayes.pdfs.base import RVLike
-from pybayes.wrappers._numpy import Array
 
 
 class UniPdf(BatchedPdf):
@@ -37,8 +37,8 @@ class UniPdf(BatchedPdf):
         self._set_rv(len(self._widths()), rv)
 
     def _set_parameters(self, a: ArrayLike, b: ArrayLike) -> None:
-        self._a = Parameter(a, ("n",), "a")
-        self._b = Parameter(b, self.a.shape, "b")
+        self._a = TrackedArray(a, ("n",), "a")
+        self._b = TrackedArray(b, self.a.shape, "b")
 
     @property
     def a(self) -> Array:

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._numpy as _numpy
-from pybayes._arrays import PerStep, Shape
+from pybayes._core.arrays import PerStep, Shape
+from pybayes._core.types import Array, Part
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.statespace._parts import Batch
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part
 
 
 def frozen(value: Any) -> Any:

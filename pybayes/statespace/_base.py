@@ -9,18 +9,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._arguments as arguments
 import pybayes.statespace._parts as parts
 import pybayes.statespace._start as starts
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._square_root as _square_root
-from pybayes._arrays import PerStep
+from pybayes._core.arrays import PerStep
+from pybayes._core.sweeps import Kernel
+from pybayes._core.types import Part, System
 from pybayes.statespace._arguments import Selection, Steps
 from pybayes.statespace._parts import Batch
 from pybayes.statespace._start import Start
-from pybayes.wrappers.sweeps import Kernel
-from pybayes.wrappers.system import Part, System
 
 _OPTIONS = {
     "initial_step": 0,

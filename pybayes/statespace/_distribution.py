@@ -8,20 +8,19 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._arguments as arguments
 import pybayes.statespace._information as information
 import pybayes.statespace._moments as moments
 import pybayes.statespace._parts as parts
 import pybayes.statespace._posterior as posterior
 import pybayes.statespace._simulation as simulation
+from pybayes._core.types import Array, System
 from pybayes.statespace._layout import Layout
 from pybayes.statespace._likelihood import Pass
 from pybayes.statespace._parts import Batch
 from pybayes.statespace._posterior import Posterior
 from pybayes.statespace._start import Start
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import System
 
 
 def _generator(seed: Any, rng: Any) -> Generator:

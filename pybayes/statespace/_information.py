@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
+import pybayes._core.sweeps as sweeps
 import pybayes.statespace._parts as parts
-import pybayes.wrappers.sweeps as sweeps
+from pybayes._core.sweeps import Kernel
+from pybayes._core.types import Array, Part, System
 from pybayes.statespace._likelihood import Pass
 from pybayes.statespace._start import Start
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.sweeps import Kernel
-from pybayes.wrappers.system import Part, System
 
 _BLOCK = 1 << 18  # how many numbers one part may take for a stretch of steps
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import pybayes.statespace._parts as parts
+from pybayes._core.types import Array
 from pybayes.statespace._parts import Batch
-from pybayes.wrappers._numpy import Array
 
 
 class Layout:

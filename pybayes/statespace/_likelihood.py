@@ -14,15 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import pybayes._core.sweeps as sweeps
 import pybayes.statespace._regression as regression
 import pybayes.wrappers._diffuse as _diffuse
 import pybayes.wrappers._kalman as _kalman
-import pybayes.wrappers.sweeps as sweeps
+from pybayes._core.sweeps import Kernel
+from pybayes._core.types import Array, System, Trace
 from pybayes.statespace._regression import Estimate, Evidence
 from pybayes.statespace._start import Start
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.sweeps import Kernel
-from pybayes.wrappers.system import System, Trace
 
 _BLOCK = 1 << 16  # how many numbers are worth holding at once for a stretch of steps
 

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pybayes.statespace._regression as regression
+from pybayes._core.types import Array, System, Trace
 from pybayes.statespace._likelihood import Pass
 from pybayes.statespace._regression import Estimate, Evidence
 from pybayes.statespace._start import Start
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import System, Trace
 
 # A state's response to its start under this is nothing, so the later steps need no correction.
 _FORGOTTEN = 1e-100

@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._parts as parts
-from pybayes._arrays import PerStep
+from pybayes._core.arrays import PerStep
+from pybayes._core.types import Array
 from pybayes.filters.base import Estimates
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.filters.square_root import SquareRootKalmanFilter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.statespace._base import ModelBase
-from pybayes.wrappers._numpy import Array
 
 _ONE = np.ones(1)  # the control input: the noises' means are the columns B and D
 

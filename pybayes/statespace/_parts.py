@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
+from pybayes._core.types import Array, Part, System
 
 Batch = tuple[int, ...]
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._arguments as arguments
 import pybayes.statespace._layout as layouts
 import pybayes.statespace._moments as moments
@@ -16,12 +16,12 @@ import pybayes.statespace._parts as parts
 import pybayes.statespace._regression as regression
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._numpy as _numpy
+from pybayes._core.types import Array
 from pybayes.statespace._base import ModelBase
 from pybayes.statespace._layout import Layout
 from pybayes.statespace._likelihood import Pass
 from pybayes.statespace._parts import Batch
 from pybayes.statespace.results import FilterResults, Forecast
-from pybayes.wrappers._numpy import Array
 
 
 class Data(NamedTuple):

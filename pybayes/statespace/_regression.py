@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pybayes.wrappers._diffuse as _diffuse
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 # With columns of unit length, a singular value under this much for each step taken is rounding.
 _ROUNDING = 1e-13

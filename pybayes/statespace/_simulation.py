@@ -9,8 +9,7 @@ import pybayes.statespace._parts as parts
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._propagate as _propagate
 import pybayes.wrappers._random as _random
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
+from pybayes._core.types import Array, Part, System
 
 _FEW_VALUES = 32  # up to this many, each value of an indexed part gets one large product
 

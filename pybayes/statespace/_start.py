@@ -9,9 +9,8 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 import pybayes.statespace._parts as parts
+from pybayes._core.types import Array, System
 from pybayes.statespace._parts import Batch
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import System
 
 # An eigenvalue nearer to the unit circle than this cannot be told from one on it.
 _LARGEST_ROOT = 1 - 1e-12

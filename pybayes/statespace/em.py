@@ -8,19 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._arguments as arguments
 import pybayes.statespace._moments as moments
 import pybayes.statespace._parts as parts
 import pybayes.statespace._posterior as posterior
 import pybayes.statespace._start as starts
-from pybayes._arrays import PerStep
+from pybayes._core.arrays import PerStep
+from pybayes._core.types import Array, Part, System
 from pybayes.statespace._likelihood import Pass
 from pybayes.statespace._moments import Smoothed
 from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
 
 _FIELDS = {
     "transition_matrix": "A",

@@ -7,16 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._arguments as arguments
 import pybayes.statespace._moments as moments
 import pybayes.statespace._online as online
-from pybayes._arrays import PerStep
+from pybayes._core.arrays import PerStep
+from pybayes._core.types import System
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.statespace._arguments import Steps
 from pybayes.statespace._distribution import Distribution
-from pybayes.wrappers.system import System
 
 
 class LinearGaussianStateSpaceModel(Distribution):

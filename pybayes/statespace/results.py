@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-import pybayes._arrays as arrays
-from pybayes.wrappers._numpy import Array
+import pybayes._core.arrays as arrays
+from pybayes._core.types import Array
 
 
 def half_width(level: float) -> float:

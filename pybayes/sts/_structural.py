@@ -12,11 +12,10 @@ import numpy as np
 
 import pybayes.statespace._arguments as arguments
 import pybayes.statespace._start as starts
+from pybayes._core.types import Array, Part, System
 from pybayes.statespace._parts import Batch
 from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
 
 
 def first_state(size: int) -> Part:

@@ -12,12 +12,11 @@ import pybayes.statespace._arguments as arguments
 import pybayes.statespace._parts as parts
 import pybayes.statespace._start as starts
 import pybayes.sts._structural as structural
+from pybayes._core.types import Array, Part, System
 from pybayes.statespace._arguments import Selection, Steps
 from pybayes.statespace._parts import Batch
 from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
 
 
 class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.archive as archive
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.fitting.regressors as regressors

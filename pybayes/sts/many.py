@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.timeline as timelines
-from pybayes._jobs import Progress, Workers
+from pybayes._core.jobs import Progress, Workers
 from pybayes.sts.components.base import StructuralTimeSeries
 from pybayes.sts.fitting.result import Fit
 

@@ -7,15 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._arguments as arguments
 import pybayes.statespace._parts as parts
 import pybayes.statespace._start as starts
+from pybayes._core.types import Array, Part, System
 from pybayes.statespace._arguments import Steps
 from pybayes.statespace._start import Start
 from pybayes.sts._structural import StructuralModel
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
 
 
 def _on_real_axis(period: float, frequency_multipliers: Array) -> Any:

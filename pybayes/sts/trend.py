@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 import pybayes.statespace._parts as parts
 import pybayes.statespace._start as starts
 import pybayes.sts._structural as structural
+from pybayes._core.types import Array, Part, System
 from pybayes.statespace._arguments import Steps
 from pybayes.statespace._start import Start
 from pybayes.sts._structural import StructuralModel
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
 
 
 def local_level_system(level_scale: Any, observation_noise_scale: Any = 0.0) -> System:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from pybayes import PerStep, _arrays
+from pybayes import PerStep
+from pybayes._core import arrays
 from pybayes.tests.twins import numpy_twin, running_twin
 
 DATA = np.array([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
@@ -38,11 +39,11 @@ def unaligned(array):
     ],
 )
 def test_any_layout_becomes_contiguous_floats(given):
-    series = _arrays.as_series(given, 2, "ys")
+    series = arrays.as_series(given, 2, "ys")
     assert type(series) is np.ndarray
     assert (series.dtype, series.flags.c_contiguous, series.flags.aligned) == (float, True, True)
     assert_array_equal(series, DATA)
-    assert_array_equal(_arrays.as_observation(given[1], 2, "yt"), DATA[1])
+    assert_array_equal(arrays.as_observation(given[1], 2, "yt"), DATA[1])
 
 
 MASKED = np.ma.array(DATA.astype(int), mask=np.isnan(GAPS))
@@ -50,20 +51,20 @@ MASKED = np.ma.array(DATA.astype(int), mask=np.isnan(GAPS))
 
 @pytest.mark.parametrize("given", [MASKED, list(MASKED), [[1, None], [3, 4], [None, None]]])
 def test_masked_and_none_are_missing(given):
-    assert_array_equal(_arrays.as_series(given, 2, "ys"), GAPS)
-    assert_array_equal(_arrays.as_observation(given[0], 2, "yt"), GAPS[0])
+    assert_array_equal(arrays.as_series(given, 2, "ys"), GAPS)
+    assert_array_equal(arrays.as_observation(given[0], 2, "yt"), GAPS[0])
 
 
 def test_a_masked_number_is_missing():
-    assert np.isnan(_arrays.as_observation(np.ma.masked, 1, "yt")).all()
-    assert_array_equal(_arrays.as_series([1, np.ma.masked], 1, "ys"), [[1], [np.nan]])
+    assert np.isnan(arrays.as_observation(np.ma.masked, 1, "yt")).all()
+    assert_array_equal(arrays.as_series([1, np.ma.masked], 1, "ys"), [[1], [np.nan]])
 
 
 @pytest.mark.parametrize("dtype", ["float64", "Float64", "Int64"])
 def test_pandas(dtype):
     frame = pytest.importorskip("pandas").DataFrame(GAPS).astype(dtype)
-    assert_array_equal(_arrays.as_series(frame, 2, "ys"), GAPS)
-    assert_array_equal(_arrays.as_series(frame[1], 1, "ys"), GAPS[:, 1:])
+    assert_array_equal(arrays.as_series(frame, 2, "ys"), GAPS)
+    assert_array_equal(arrays.as_series(frame[1], 1, "ys"), GAPS[:, 1:])
 
 
 @pytest.mark.parametrize(
@@ -79,7 +80,7 @@ def test_pandas(dtype):
 )
 def test_bad_series(given, error, message):
     with pytest.raises(error, match=message):
-        _arrays.as_series(given, 2, "ys")
+        arrays.as_series(given, 2, "ys")
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 33, 100])
@@ -87,16 +88,16 @@ def test_bad_series(given, error, message):
 def test_a_bad_number_is_found_anywhere(size, bad):
     for position in range(size):
         values = np.full(size, 1e308)  # whose sum overflows
-        _arrays.check_finite(values, "x")
+        arrays.check_finite(values, "x")
         values[position] = bad
         with pytest.raises(ValueError, match=rf"at \[{position}\]"):
-            _arrays.check_finite(values, "x")
+            arrays.check_finite(values, "x")
 
 
 def test_covariances_off_by_rounding_are_accepted():
     factor = np.random.default_rng(0).normal(size=(8, 3)) * np.logspace(-6, 6, 8)[:, None]
     for cov in (np.zeros((3, 3)), np.diag([1, -1e-17]), (factor @ factor.T).astype(np.float32)):
-        assert _arrays.check_covariance(cov.astype(float), "Q") is None
+        assert arrays.check_covariance(cov.astype(float), "Q") is None
 
 
 @pytest.mark.parametrize(
@@ -110,12 +111,12 @@ def test_covariances_off_by_rounding_are_accepted():
 )
 def test_plainly_bad_covariances_are_refused(cov, message):
     with pytest.raises(ValueError, match=rf"Q\[1\] must be {message}"):
-        _arrays.check_covariance(np.array([np.eye(2), cov], dtype=float), "Q")
+        arrays.check_covariance(np.array([np.eye(2), cov], dtype=float), "Q")
 
 
 def test_a_count_beyond_any_array():
     with pytest.raises(ValueError, match="n is too large"):
-        _arrays.as_count(10**30, 1, "n")
+        arrays.as_count(10**30, 1, "n")
 
 
 def test_per_step():

@@ -9,7 +9,8 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pybayes import _jobs, sts
+from pybayes import sts
+from pybayes._core import jobs
 
 
 def walks(count):
@@ -29,12 +30,12 @@ def assert_same(fits, model, data):
 @pytest.fixture
 def eager(monkeypatch):
     """Start workers however small the job."""
-    monkeypatch.setattr(_jobs.Workers, "worth_starting", lambda *_: True)
+    monkeypatch.setattr(jobs.Workers, "worth_starting", lambda *_: True)
 
 
 @pytest.mark.parametrize("where", ["here", "local workers", "threads", "processes"])
 def test_bad_series_lose_no_other_result(where, monkeypatch):
-    monkeypatch.setattr(_jobs.Workers, "worth_starting", lambda *_: where != "here")
+    monkeypatch.setattr(jobs.Workers, "worth_starting", lambda *_: where != "here")
     good, calls, model = walks(2), [], sts.LocalLevel()
     data = {"empty": [np.nan] * 9, **good, "text": ["a", "b"], "function": lambda: 0}
     spawn = multiprocessing.get_context("spawn")
@@ -82,7 +83,7 @@ def test_a_component_and_an_error_that_cannot_be_pickled():
 @pytest.mark.skipif(sys.platform != "linux", reason="the component travels by fork")
 @pytest.mark.usefixtures("eager")
 def test_a_series_that_ends_its_process(monkeypatch):
-    monkeypatch.setattr(_jobs, "_can_fork", lambda: True)
+    monkeypatch.setattr(jobs, "_can_fork", lambda: True)
     model = local_component(lambda steps: steps == 30 and os._exit(1))
     first, *rest = walks(3).items()
     fits = sts.fit_many(model, dict([first, ("fatal", np.arange(30.0) ** 2), *rest]))

@@ -12,11 +12,11 @@ from pathlib import Path
 import pytest
 
 import pybayes
-from pybayes import _jobs
+from pybayes._core import jobs
 
 SCRIPT = """
 import os, sys
-import pybayes._jobs as jobs
+import pybayes._core.jobs as jobs
 print("script")
 if "spawn" in sys.argv:
     jobs._can_fork = lambda: False
@@ -34,7 +34,7 @@ print(sorted(x for x, _ in results), "here" if results[0][1] == os.getpid() else
 
 
 def results(task, items, executor=None):
-    with _jobs.Workers(task, executor, len(items)) as workers:
+    with jobs.Workers(task, executor, len(items)) as workers:
         return {item: future.result() for item, future in workers.finished(items)}
 
 
@@ -60,7 +60,7 @@ def test_an_executor_is_left_running():
 
 
 def test_the_pool_is_renewed_after_a_worker_dies():
-    with _jobs.Workers(operator.methodcaller("__call__"), None, 1) as workers:
+    with jobs.Workers(operator.methodcaller("__call__"), None, 1) as workers:
         [(_, future)] = workers.finished([functools.partial(os._exit, 1)])
         assert isinstance(future.exception(), BrokenExecutor)
         [(_, future)] = workers.finished([os.getpid])
@@ -80,8 +80,8 @@ def test_progress_bars(with_tqdm, capsys, monkeypatch):
         monkeypatch.setitem(sys.modules, "tqdm", None)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     for show, quiet, visible in (True, 99, 1), (False, 0, 0), (None, 99, 0), (None, 0, 1):
-        monkeypatch.setattr(_jobs, "_QUIET_SECONDS", quiet)
-        with _jobs.Progress(show, 7, "series") as bar:
+        monkeypatch.setattr(jobs, "_QUIET_SECONDS", quiet)
+        with jobs.Progress(show, 7, "series") as bar:
             bar.add(3)
             bar.add(4)
         shown = capsys.readouterr().err

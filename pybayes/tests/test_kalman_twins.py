@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from pybayes._core import sweeps
+from pybayes._core.types import Part, System, Trace
 from pybayes.tests.oracle import random_covariance, random_transition, with_gaps
 from pybayes.tests.twins import needs_compiled, numpy_twin, on_vector_path
-from pybayes.wrappers import _kalman, _numpy, sweeps
-from pybayes.wrappers.system import Part, System, Trace
+from pybayes.wrappers import _kalman, _numpy
 
 hypothesis = pytest.importorskip("hypothesis")
 st = hypothesis.strategies

@@ -128,7 +128,7 @@ def test_without_data_it_gives_the_prior_and_stays_in_its_support(prior, mean, i
 @pytest.mark.parametrize("make_filter", [particles, lambda theta: particles(theta)])
 def test_the_seed_alone_decides_the_draws(make_filter, monkeypatch):
     np.random.seed(5)
-    monkeypatch.setattr("pybayes._jobs.Workers.worth_starting", lambda *_: True)
+    monkeypatch.setattr("pybayes._core.jobs.Workers.worth_starting", lambda *_: True)
     monkeypatch.setattr("pybayes.mcmc._chains._STRETCH_SECONDS", 0.0)
     runs = [mcmc.sample(make_filter, PRIOR, YS, **SHORT)]
     monkeypatch.undo()

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from pybayes._core import sweeps
+from pybayes._core.types import Part, System, Trace
 from pybayes.tests.oracle import random_covariance, random_transition, with_gaps
 from pybayes.tests.twins import needs_compiled, numpy_twin, running_twin
-from pybayes.wrappers import sweeps
-from pybayes.wrappers.system import Part, System, Trace
 
 FIELDS = Trace._fields[4:]
 

@@ -6,11 +6,11 @@ from scipy import stats
 
 import pybayes
 from pybayes import sts
+from pybayes._core.types import Part
 from pybayes.statespace import _information
 from pybayes.tests.oracle import with_gaps
 from pybayes.tests.series_oracle import Dense, assert_close, random_model, unit_model
 from pybayes.tests.twins import needs_compiled, numpy_twin, running_twin
-from pybayes.wrappers.system import Part
 
 
 def assert_drawn_from(draws, mean, cov):

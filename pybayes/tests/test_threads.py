@@ -2,7 +2,7 @@
 
 import pytest
 
-from pybayes.wrappers import threads
+from pybayes._core import threads
 
 
 def test_each_task_runs_once_even_when_nested():

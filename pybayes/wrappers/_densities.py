@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from pybayes._core.types import Array
 from pybayes.wrappers import _linalg, _numpy
-from pybayes.wrappers._numpy import Array
 
 
 def replaces(pdf: Any, name: str, method: Any) -> bool:

@@ -14,7 +14,7 @@ from pybayes.wrappers._numpy cimport (
 
 import numpy as np
 
-from pybayes.wrappers import threads
+from pybayes._core import threads
 
 cdef extern from "Python.h":
     object PyObject_GenericGetDict(object instance, void* context)

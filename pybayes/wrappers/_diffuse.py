@@ -1,6 +1,6 @@
 """The small dense steps of a diffuse start, which a fit takes many times.
 
-`statespace/_regression.py` gives the method and `system.py` the shapes; k counts free columns.
+`statespace/_regression.py` gives the method and `_core/types.py` the shapes; k counts free columns.
 """
 
 from __future__ import annotations
@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import System
+from pybayes._core.types import Array, System
 
 
 @np.errstate(all="ignore")

@@ -1,4 +1,4 @@
-"""The Kalman recursions, vectorised over groups and columns; `system.py` gives the shapes.
+"""The Kalman recursions, vectorised over groups and columns; `_core/types.py` gives the shapes.
 
 Outputs are made independent and then taken in one at a time. That needs no matrix inverse, so
 missing coordinates, R = 0 and priors far wider than the noise all take the same path.
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from pybayes._core.types import Array, System, Trace
 from pybayes.wrappers._kalman_pieces import (
     Gain,
     Outputs,
@@ -26,8 +27,7 @@ from pybayes.wrappers._kalman_pieces import (
     variances,
 )
 from pybayes.wrappers._linalg import LOG_2PI, ON_SUPPORT, PIVOT
-from pybayes.wrappers._numpy import Array, Tracked, all_finite
-from pybayes.wrappers.system import System, Trace
+from pybayes.wrappers._numpy import Tracked, all_finite
 
 # What `Stepper.step` returns.
 DONE, IMPOSSIBLE, OVERFLOW = 0, 1, 2

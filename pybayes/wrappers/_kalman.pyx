@@ -14,7 +14,7 @@ from pybayes.wrappers._numpy cimport (
 
 import numpy as np
 
-from pybayes.wrappers.threads import check_abandoned
+from pybayes._core.threads import check_abandoned
 
 cnp.import_array()
 

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pybayes._core.types import Array, Part, System, Trace
 from pybayes.wrappers._linalg import LOG_2PI, PIVOT
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System, Trace
 
 
 class Outputs(NamedTuple):

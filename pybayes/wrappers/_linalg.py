@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 # Why a matrix is no covariance.
 ASYMMETRIC, INDEFINITE = 1, 2

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 _EPS = np.finfo(np.float64).eps
 # A difference under this share of a function's values is their rounding. Kept, it would pass for

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[np.float64]
+from pybayes._core.types import Array
 
 _FLOAT = np.dtype(np.float64)
 _FEW = 32  # up to this size a Python sum is quicker than a NumPy reduction

@@ -6,7 +6,6 @@ from libc.math cimport INFINITY, fabs
 from libc.string cimport memcmp, memcpy
 
 import numpy as np
-from numpy.typing import NDArray
 
 cnp.import_array()
 
@@ -24,8 +23,6 @@ cdef extern from "arrays.h":
     void pb_subtract(double* values, Py_ssize_t count, double number)
     Py_ssize_t pb_count(PyObject* array)
     double* pb_data(PyObject* array)
-
-Array = NDArray[np.float64]
 
 
 def vector_path():

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part
+from pybayes._core.types import Array, Part
 
 
 @np.errstate(all="ignore")  # overflow shows in the results, as it does in C

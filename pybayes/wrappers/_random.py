@@ -11,8 +11,8 @@ import sys
 import numpy as np
 from numpy.random import Generator
 
+from pybayes._core.types import Array
 from pybayes.wrappers import _densities, _linalg
-from pybayes.wrappers._numpy import Array
 
 
 def normals(rng: Generator, rows: int, columns: int) -> Array:

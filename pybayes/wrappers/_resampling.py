@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 _SYSTEMATIC, _STRATIFIED, _RESIDUAL, _MULTINOMIAL = range(4)

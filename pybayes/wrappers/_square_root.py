@@ -1,4 +1,4 @@
-"""The Kalman recursions on square roots of the covariances; `system.py` gives the shapes.
+"""The Kalman recursions on square roots of the covariances; `_core/types.py` gives the shapes.
 
 The state is x = m + z S with z standard normal. Each step rotates the rows of S, and so z, by
 orthogonal matrices. The smoother undoes those rotations, so nothing is ever subtracted from a
@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pybayes._core.roots import triangle
+from pybayes._core.types import Array, System, Trace
 from pybayes.wrappers._kalman import DONE, IMPOSSIBLE, OVERFLOW, Stepper
 from pybayes.wrappers._kalman_pieces import (
     Gain,
@@ -23,9 +25,7 @@ from pybayes.wrappers._kalman_pieces import (
     symmetric,
 )
 from pybayes.wrappers._linalg import ON_SUPPORT, PIVOT, cholesky
-from pybayes.wrappers._numpy import Array, Tracked, all_finite
-from pybayes.wrappers.roots import triangle
-from pybayes.wrappers.system import System, Trace
+from pybayes.wrappers._numpy import Tracked, all_finite
 
 # An exact output with under this share of the variance that its terms have is already known.
 _KNOWN = 1e-22

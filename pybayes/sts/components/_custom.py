@@ -8,9 +8,9 @@ import numpy as np
 
 import pybayes.statespace._parts as parts
 import pybayes.sts._structural as structural
+from pybayes._core.types import Part, System
 from pybayes.statespace._start import Start
 from pybayes.sts.fitting.parameter import Guess, Parameter
-from pybayes.wrappers.system import Part, System
 
 _DEFAULTS = {"positive": 1.0, "fraction": 0.5, "real": 0.0, "stationary": 0.0, "invertible": 0.0}
 

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
+from pybayes._core.types import System
 from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.sts.components.base import StructuralTimeSeries, Values
 from pybayes.sts.fitting.parameter import Guess
-from pybayes.wrappers.system import System
 
 
 def scale_guess(unit: float, resolution: float) -> Guess:

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._start as starts
 import pybayes.sts.autoregressive as arma
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.integrated as integrated
+from pybayes._core.types import Array, System
 from pybayes.statespace._start import Start
 from pybayes.sts.components._native import Native
 from pybayes.sts.components.base import Values
 from pybayes.sts.fitting.parameter import Guess, Parameter
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import System
 
 
 def _lags(x: Array, count: int) -> Array:

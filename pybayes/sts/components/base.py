@@ -8,13 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._parts as parts
 import pybayes.statespace._start as starts
 import pybayes.sts.components._custom as custom
 import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.sampling.sampler as sampler
+from pybayes._core.types import Array, Part, System
 from pybayes.mcmc._chains import as_plan
 from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
@@ -22,8 +23,6 @@ from pybayes.sts.additive import AdditiveStateSpaceModel
 from pybayes.sts.fitting.parameter import Guess, Parameter
 from pybayes.sts.fitting.result import Fit
 from pybayes.sts.sampling.posterior import Posterior
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
 
 Values = dict[str, Any]
 

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 import pybayes.statespace._start as starts
 import pybayes.sts.seasonal as seasonal
 import pybayes.sts.smooth_seasonal as smooth
+from pybayes._core.types import Array, System
 from pybayes.statespace._start import Start
 from pybayes.sts.components._native import Native, scale_guess
 from pybayes.sts.components.base import Values
 from pybayes.sts.fitting.parameter import Guess, Parameter
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import System
 
 
 def _drift(allow_drift: bool, drift_scale: float | None) -> Parameter:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import pybayes.sts.fitting.parameter as kinds
+from pybayes._core.types import Array
 from pybayes.sts.fitting.problem import Problem
-from pybayes.wrappers._numpy import Array
 
 _STEP = 1e-3
 # Curvature under this is noise of the differences: it takes a move of 10 to change the cost by 0.1.

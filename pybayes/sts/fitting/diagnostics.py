@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.search as search
 import pybayes.sts.fitting.states as states
+from pybayes._core.types import Array
 from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.timeline import Timeline
-from pybayes.wrappers._numpy import Array
 
 
 class LjungBox(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.fitting.regressors as regressors
 import pybayes.sts.fitting.search as search

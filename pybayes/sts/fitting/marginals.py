@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.statespace._simulation as simulation
 import pybayes.sts.fitting.states as states
 import pybayes.sts.fitting.timeline as timelines
+from pybayes._core.types import Array
 from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.states import End
 from pybayes.sts.fitting.timeline import Timeline
-from pybayes.wrappers._numpy import Array
 
 
 class Marginals:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import pybayes._arrays as arrays
-from pybayes.wrappers._numpy import Array
+import pybayes._core.arrays as arrays
+from pybayes._core.types import Array
 
 KINDS = ("scale", "positive", "fraction", "real", "stationary", "invertible")
 # Nearer to 1 than this, a stationary variance is lost to rounding.

@@ -12,11 +12,10 @@ import pybayes.statespace._moments as moments
 import pybayes.statespace._parts as parts
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.fitting.regressors as regressors
+from pybayes._core.types import Array, Part, System
 from pybayes.statespace._likelihood import Pass, Score
 from pybayes.statespace._start import Start
 from pybayes.sts.fitting.parameter import Guess, Parameter
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
 
 _BATCH_NUMBERS = 1 << 21  # how many innovations and matrix entries to hold at once
 

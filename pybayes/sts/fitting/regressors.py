@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.frequency as frequency
 import pybayes.sts.fitting.timeline as timelines
+from pybayes._core.types import Array
 from pybayes.sts.fitting.timeline import Timeline
-from pybayes.wrappers._numpy import Array
 
 
 def as_design(value: Any, name: str) -> Array:

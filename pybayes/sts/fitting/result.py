@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.archive as archive
 import pybayes.sts.fitting.chart as charts
 import pybayes.sts.fitting.diagnostics as diagnostics
@@ -18,12 +18,12 @@ import pybayes.sts.fitting.regressors as designs
 import pybayes.sts.fitting.report as report
 import pybayes.sts.fitting.states as states
 import pybayes.sts.fitting.timeline as timelines
+from pybayes._core.types import Array
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.sts.fitting.diagnostics import Backtest, LjungBox
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.timeline import Timeline
-from pybayes.wrappers._numpy import Array
 
 
 def _plain(value: Any) -> Any:

@@ -13,9 +13,9 @@ import numpy as np
 
 import pybayes.sts.fitting.chart as charts
 import pybayes.sts.fitting.starting as starting
+from pybayes._core.types import Array
 from pybayes.sts.fitting.chart import Chart, Surface
 from pybayes.sts.fitting.problem import Problem
-from pybayes.wrappers._numpy import Array
 
 # A search has converged when Newton's step promises less log-likelihood than this.
 _GAIN = 1e-6

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import pybayes.sts.fitting.parameter as kinds
+from pybayes._core.types import Array
 from pybayes.sts.fitting.chart import Surface
-from pybayes.wrappers._numpy import Array
 
 # A peak among probes is worth a search if it is this near the best one in log-likelihood.
 _PLAUSIBLE = 5.0

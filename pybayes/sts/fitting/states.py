@@ -9,11 +9,10 @@ import numpy as np
 import pybayes.statespace._moments as moments
 import pybayes.statespace._parts as parts
 import pybayes.statespace._regression as regression
+from pybayes._core.types import Array, Part, System
 from pybayes.statespace._likelihood import Pass
 from pybayes.statespace._start import Start
 from pybayes.sts.fitting.problem import Problem
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import Part, System
 
 
 class End(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.frequency as frequency
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 # An index that would make a grid both longer than this and almost empty has no regular step.
 _LONG_GRID = 100_000

@@ -12,8 +12,8 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from pybayes._core.types import Array
 from pybayes.sts.sampling.weights import Conditional, Whitened
-from pybayes.wrappers._numpy import Array
 
 Horseshoes = list[tuple[slice, float]]  # the weights of each, and the width of its tau
 

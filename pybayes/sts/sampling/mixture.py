@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
+from pybayes._core.types import Array
 from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.timeline import Timeline
-from pybayes.wrappers._numpy import Array
 
 
 class Mixture(Marginals):

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.regressors as designs
 import pybayes.sts.fitting.timeline as timelines
 import pybayes.sts.sampling.mixture as mixture
 import pybayes.sts.sampling.weights as weights
+from pybayes._core.types import Array
 from pybayes.mcmc.results import Chains
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.result import Fit
 from pybayes.sts.fitting.timeline import Timeline
-from pybayes.wrappers._numpy import Array
 
 
 class Posterior(Chains):

@@ -11,9 +11,9 @@ from numpy.random import Generator
 
 import pybayes.mcmc._support as support
 import pybayes.sts.fitting.parameter as kinds
+from pybayes._core.types import Array
 from pybayes.pdfs.base import CPdf
 from pybayes.sts.fitting.parameter import Guess, Parameter
-from pybayes.wrappers._numpy import Array
 
 _RANGES = {
     "scale": (0.0, math.inf),

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.fitting.search as search
 import pybayes.sts.sampling.horseshoe as horseshoe
 import pybayes.sts.sampling.weights as weights
+from pybayes._core.types import Array
 from pybayes.mcmc._chains import Plan, run_chains
 from pybayes.mcmc._walker import Walker
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.sampling.posterior import Posterior
 from pybayes.sts.sampling.priors import Prior
-from pybayes.wrappers._numpy import Array
 
 
 def sample(

@@ -18,11 +18,11 @@ from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
 
 import pybayes.statespace._regression as regression
 import pybayes.sts.sampling.priors as priors
+from pybayes._core.types import Array
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.statespace._likelihood import Pass
 from pybayes.sts.fitting.parameter import Parameter
 from pybayes.sts.fitting.problem import Problem
-from pybayes.wrappers._numpy import Array
 
 _VAGUE = 100.0  # a plain weight's prior lets its regressor explain the data so many times over
 

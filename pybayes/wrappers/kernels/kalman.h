@@ -1,6 +1,6 @@
 /* The Kalman kernel: one entry point for single steps, banks, series and batches.
  *
- * ../system.py defines groups, series and free columns, and gives the shape of each array.
+ * _core/types.py defines groups, series and free columns, and gives the shape of each array.
  */
 #ifndef PB_KALMAN_H
 #define PB_KALMAN_H

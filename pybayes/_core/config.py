@@ -6,7 +6,6 @@ import json
 import logging
 import os
 import platform
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -14,14 +13,16 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pybayes.wrappers import _numpy, threads
+from pybayes._core import threads
+from pybayes._core.errors import PyBayesWarning, warn
+from pybayes.wrappers import _numpy
 
 __version__ = "1.0.0"
 
 COMPILED: bool = _numpy.vector_path() is not None
 """True if this installation runs compiled modules, False if it is pure Python."""
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
 
 def _read(name: str) -> bytes | None:
@@ -35,6 +36,10 @@ def _read(name: str) -> bytes | None:
 _BUILD: dict[str, Any] = json.loads(_read("_build.json") or b"{}")
 
 
+class StaleBuildWarning(PyBayesWarning, RuntimeWarning):
+    """The binaries are older than the source beside them."""
+
+
 def _warn_of_hidden_edits() -> None:
     """Python prefers a binary to the source beside it, however old the binary is."""
     edited = [
@@ -43,11 +48,10 @@ def _warn_of_hidden_edits() -> None:
         if (source := _read(name)) is not None and zlib.crc32(source) != checksum
     ]
     if edited:
-        warnings.warn(
+        warn(
             f"PyBayes was compiled before these files in {_PACKAGE} changed, and runs without the "
             f"changes: {', '.join(edited)}. Build it again, or with PYBAYES_USE_CYTHON=no.",
-            RuntimeWarning,
-            stacklevel=2,
+            StaleBuildWarning,
         )
 
 

@@ -1,4 +1,4 @@
-"""Square roots of covariances, by LAPACK. Both builds share this module."""
+"""Square roots of covariances, by LAPACK."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 
 def triangle(rows: Array, n: int) -> Array:

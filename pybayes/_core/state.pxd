@@ -1,9 +1,9 @@
-cimport pybayes._arrays as arrays
+cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._linalg as _linalg
 from pybayes.wrappers._numpy cimport Tracked
 
 
-cdef class Parameter(Tracked):
+cdef class TrackedArray(Tracked):
     cdef readonly str name
 
     cpdef assign(self, value)
@@ -12,7 +12,7 @@ cdef class Parameter(Tracked):
     cdef _accept(self, value, tuple shape)
 
 
-cdef class Covariance(Parameter):
+cdef class TrackedCovariance(TrackedArray):
     cdef object _factored, _root
 
     cpdef check(self, value)

@@ -1,4 +1,4 @@
-"""What the Kalman kernels read and write. Both builds share this module.
+"""What the Kalman kernels read and write.
 
 A sweep handles G *groups*. The S series of a group share their matrices and their gaps, and so one
 covariance pass. A group may carry extra *free* columns of means, which see zeros for data and no
@@ -8,9 +8,12 @@ With them a group has M >= S columns. All arrays are contiguous float64.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-from pybayes.wrappers._numpy import Array
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
 
 
 class Part(NamedTuple):

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._numpy as _numpy
-from pybayes.wrappers._numpy import Array
+from pybayes._core.types import Array
 
 Shape = tuple[int | str, ...]  # a str stands for an axis of any length, and names it in errors
 

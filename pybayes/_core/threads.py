@@ -1,4 +1,4 @@
-"""Spreading work that releases the GIL over the cores. Both builds share this module."""
+"""Spreading work that releases the GIL over the cores."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """Kalman sweeps over batches: results allocated, groups spread over the cores.
 
-Both builds share this module; `system.py` defines groups, columns and the shapes.
+`types.py` defines groups, columns and the shapes.
 """
 
 from __future__ import annotations
@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
+import pybayes._core.threads as threads
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._numpy as _numpy
-import pybayes.wrappers.threads as threads
-from pybayes.wrappers._numpy import Array
-from pybayes.wrappers.system import System, Trace
+from pybayes._core.types import Array, System, Trace
 
 Kernel = Callable[[System, Array, Array, Array, Trace, bool, bool], None]
 

@@ -20,7 +20,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import Any
 
-import pybayes.wrappers.threads as threads
+import pybayes._core.threads as threads
 
 Task = Callable[[Any], Any]
 

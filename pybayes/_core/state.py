@@ -7,13 +7,14 @@ import functools
 import types
 from typing import Any
 
-import pybayes._arrays as arrays
+import pybayes._core.arrays as arrays
 import pybayes.wrappers._linalg as _linalg
-from pybayes._arrays import Shape
-from pybayes.wrappers._numpy import Array, Tracked
+from pybayes._core.arrays import Shape
+from pybayes._core.types import Array
+from pybayes.wrappers._numpy import Tracked
 
 
-class Parameter(Tracked):
+class TrackedArray(Tracked):
     """A finite array of fixed shape that its user may replace or edit in place.
 
     `array` is what the user sees: their own array, if it needed no conversion. Computations read
@@ -44,11 +45,11 @@ class Parameter(Tracked):
         self.track(array, snapshot)
 
 
-class Covariance(Parameter):
-    """A symmetric positive semi-definite `Parameter`."""
+class TrackedCovariance(TrackedArray):
+    """A symmetric positive semi-definite `TrackedArray`."""
 
     def __init__(self, value: Any, size: int, name: str) -> None:
-        Parameter.__init__(self, value, (size, size), name)
+        TrackedArray.__init__(self, value, (size, size), name)
         self._factored: Array | None = None
         self._root: Array = arrays.NOTHING
 

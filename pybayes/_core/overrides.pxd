@@ -1,0 +1,1 @@
+cpdef bint overrides(instance, base, tuple names) except -1

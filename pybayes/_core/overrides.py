@@ -1,0 +1,21 @@
+"""The one test of whether a fast path may skip an object's methods."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+def overrides(instance: Any, base: Any, names: tuple[str, ...]) -> bool:
+    """Tell whether `instance` answers to any of `names` otherwise than the class `base` does.
+
+    A method or property of a subclass counts, and so does one set on the instance. Nothing is
+    cached, since either may be set at any time.
+    """
+    cls: Any = type(instance)
+    attributes = instance.__dict__
+    if cls is base and not attributes:
+        return False
+    for name in names:
+        if name in attributes or getattr(cls, name, None) is not getattr(base, name, None):
+            return True
+    return False

@@ -1,1 +1,0 @@
-cpdef triangle(rows, Py_ssize_t n)
