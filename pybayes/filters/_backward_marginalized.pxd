@@ -1,1 +1,0 @@
-cimport pybayes.wrappers._resampling as _resampling

@@ -1,1 +1,0 @@
-# These are small NumPy calls, which need no C types.

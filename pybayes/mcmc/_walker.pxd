@@ -1,1 +1,0 @@
-# The proposals are small NumPy calls, which need no C types.

@@ -1,1 +1,0 @@
-cimport pybayes._core.arrays as arrays

@@ -1,1 +1,0 @@
-# Mostly NumPy calls, which need no C types.
