@@ -16,6 +16,7 @@ from typing import Any
 MOVED: dict[str, tuple[str, ...]] = {
     "_arrays": ("_core.arrays",),
     "_config": ("_core.config",),
+    "sts.components.base": ("sts.component",),
     "wrappers.system": ("_core.types",),
 }
 

@@ -5,11 +5,11 @@ from pybayes.sts.autoregressive import (
     AutoregressiveMovingAverageStateSpaceModel,
     AutoregressiveStateSpaceModel,
 )
+from pybayes.sts.component import StructuralTimeSeries, Sum
 from pybayes.sts.components.autoregressive import (
     Autoregressive,
     AutoregressiveIntegratedMovingAverage,
 )
-from pybayes.sts.components.base import StructuralTimeSeries, Sum
 from pybayes.sts.components.regression import DynamicLinearRegression, LinearRegression
 from pybayes.sts.components.seasonal import Seasonal, SmoothSeasonal
 from pybayes.sts.components.sparse import SparseLinearRegression

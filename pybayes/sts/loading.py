@@ -13,31 +13,28 @@ import pybayes.sts.fitting.archive as archive
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.fitting.regressors as regressors
 import pybayes.sts.fitting.timeline as timelines
+from pybayes.sts.component import StructuralTimeSeries, Sum
 from pybayes.sts.components.autoregressive import (
     Autoregressive,
     AutoregressiveIntegratedMovingAverage,
 )
-from pybayes.sts.components.base import StructuralTimeSeries, Sum
 from pybayes.sts.components.regression import DynamicLinearRegression, LinearRegression
 from pybayes.sts.components.seasonal import Seasonal, SmoothSeasonal
 from pybayes.sts.components.trend import LocalLevel, LocalLinearTrend, SemiLocalLinearTrend
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.result import Fit
 
-_FAMILIES: dict[str, Any] = {
-    family.__name__: family
-    for family in (
-        Autoregressive,
-        AutoregressiveIntegratedMovingAverage,
-        DynamicLinearRegression,
-        LinearRegression,
-        LocalLevel,
-        LocalLinearTrend,
-        Seasonal,
-        SemiLocalLinearTrend,
-        SmoothSeasonal,
-    )
-}
+archive.register(
+    Autoregressive,
+    AutoregressiveIntegratedMovingAverage,
+    DynamicLinearRegression,
+    LinearRegression,
+    LocalLevel,
+    LocalLinearTrend,
+    Seasonal,
+    SemiLocalLinearTrend,
+    SmoothSeasonal,
+)
 
 
 class _ComponentNeeded(ValueError):
@@ -86,7 +83,7 @@ def _fit(saved: Any, custom: list[Any]) -> Fit:
 
 def _component(saved: Any, custom: list[Any]) -> Any:
     if saved["type"] != "custom":
-        return _FAMILIES[saved["type"]](**saved["arguments"])
+        return archive.FAMILIES[saved["type"]](**saved["arguments"])
     for i, component in enumerate(custom):
         if isinstance(component, StructuralTimeSeries):
             outline = archive.describe_component(component)

@@ -13,7 +13,7 @@ import numpy as np
 import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.timeline as timelines
 from pybayes._core.jobs import Progress, Workers
-from pybayes.sts.components.base import StructuralTimeSeries
+from pybayes.sts.component import StructuralTimeSeries
 from pybayes.sts.fitting.result import Fit
 
 _CHUNK = 32  # the most series in one task

@@ -14,8 +14,7 @@ import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.integrated as integrated
 from pybayes._core.types import Array, System
 from pybayes.statespace._start import Start
-from pybayes.sts.components._native import Native
-from pybayes.sts.components.base import Values
+from pybayes.sts.component import Native, Values
 from pybayes.sts.fitting.parameter import Guess, Parameter
 
 

@@ -14,8 +14,7 @@ import pybayes.sts.fitting.regressors as regressors
 import pybayes.sts.regression as regression
 from pybayes._core.types import Array, System
 from pybayes.statespace._start import Start
-from pybayes.sts.components._native import Native, scale_guess
-from pybayes.sts.components.base import Values
+from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
 
 

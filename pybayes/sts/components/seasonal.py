@@ -12,8 +12,7 @@ import pybayes.sts.seasonal as seasonal
 import pybayes.sts.smooth_seasonal as smooth
 from pybayes._core.types import Array, System
 from pybayes.statespace._start import Start
-from pybayes.sts.components._native import Native, scale_guess
-from pybayes.sts.components.base import Values
+from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
 
 

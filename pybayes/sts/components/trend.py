@@ -10,8 +10,7 @@ import pybayes.statespace._start as starts
 import pybayes.sts.trend as trend
 from pybayes._core.types import Array, System
 from pybayes.statespace._start import Start
-from pybayes.sts.components._native import Native, scale_guess
-from pybayes.sts.components.base import Values
+from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
 
 

@@ -17,6 +17,12 @@ from pybayes.sts.fitting.timeline import Timeline
 
 FORMAT = "pybayes.sts.Fit"
 VERSION = 1
+# The classes that a file names and `load` makes again from their arguments.
+FAMILIES: dict[str, type] = {}
+
+
+def register(*families: type) -> None:
+    FAMILIES.update({family.__name__: family for family in families})
 
 
 def plain(value: Any) -> Any:
@@ -31,7 +37,7 @@ def plain(value: Any) -> Any:
 def describe_component(component: Any) -> dict[str, Any]:
     """A built-in component's arguments. Code cannot be saved, so of any other just the outline."""
     family = type(component)
-    if family.__module__.startswith("pybayes.sts.components."):
+    if FAMILIES.get(family.__name__) is family and component._is_native():
         return {"type": family.__name__, "arguments": plain(component._arguments())}
     fixed = {parameter.name: parameter.value for parameter in component.parameters}
     outline = {"type": "custom", "class": family.__name__, "name": component.name}

@@ -1,4 +1,4 @@
-"""The base of all components, and their sum."""
+"""The bases of all components and of the built-in ones, and their sum."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ import numpy as np
 import pybayes._core.arrays as arrays
 import pybayes.statespace._parts as parts
 import pybayes.statespace._start as starts
-import pybayes.sts.components._custom as custom
+import pybayes.sts._structural as structural
 import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.sampling.sampler as sampler
+from pybayes._core.overrides import overrides
 from pybayes._core.types import Array, Part, System
 from pybayes.mcmc._chains import as_plan
 from pybayes.statespace._start import Start
@@ -25,6 +26,8 @@ from pybayes.sts.fitting.result import Fit
 from pybayes.sts.sampling.posterior import Posterior
 
 Values = dict[str, Any]
+
+_DEFAULTS = {"positive": 1.0, "fraction": 0.5, "real": 0.0, "stationary": 0.0, "invertible": 0.0}
 
 
 class StructuralTimeSeries:
@@ -152,12 +155,46 @@ class StructuralTimeSeries:
         return self.parameters
 
     def _build(self, values: Values, first: int, count: int) -> tuple[System, Start]:
-        """The batched system for some steps and the start at step 0; values may have one axis."""
-        return custom.build(self, values, first, count)
+        """The batched system for some steps and the start at step 0; values may have one axis.
+
+        This makes one model for each member of the batch, and stacks their matrices.
+        """
+        shapes = {parameter.name: parameter.shape for parameter in self.parameters}
+        batched = [name for name, value in values.items() if np.ndim(value) > len(shapes[name])]
+        models: dict[bytes, Any] = {}
+        members = []
+        for i in range(len(values[batched[0]]) if batched else 1):
+            own = {**values, **{name: values[name][i] for name in batched}}
+            # Most members differ only in other components' parameters.
+            key = b"".join([own[name].tobytes() for name in batched])
+            if key not in models:
+                own = {name: np.array(v) if shapes[name] else float(v) for name, v in own.items()}
+                models[key] = self._build_one(own, first, count)
+            members.append(models[key])
+
+        systems, beginnings = zip(*members, strict=True)
+        if len({(start.mean.shape, start.diffuse.tobytes()) for start in beginnings}) > 1:
+            raise TypeError(f"the states of {self.name} must not change with its parameters")
+        fields = zip(zip(*systems, strict=True), parts.RANKS, strict=True)
+        means = np.stack([start.mean for start in beginnings])
+        covs = np.stack([start.cov for start in beginnings])
+        system = System._make([_stacked(field, rank) for field, rank in fields])
+        return system, Start(means, covs, beginnings[0].diffuse)
+
+    def _build_one(self, values: Values, first: int, count: int) -> tuple[System, Start]:
+        model = self.make_state_space_model(first + count, values)
+        what = f"what {type(self).__name__}.make_state_space_model returns"
+        structural.check_model(model, what)
+        if model.batch_shape or model.event_shape != (first + count, 1):
+            raise TypeError(
+                f"{what} must have batch_shape () and event_shape {(first + count, 1)}, got "
+                f"{model.batch_shape} and {model.event_shape}"
+            )
+        return model._window(model.initial_step + first, count), model._start
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         """Starting values for a series whose steps are about `unit` in size."""
-        return {p.name: custom.guess(p, len(y), unit) for p in self.parameters}
+        return {p.name: _default_guess(p, len(y), unit) for p in self.parameters}
 
     def _is_native(self) -> bool:
         """Tell whether the matrices are known to be those of a built-in family."""
@@ -177,8 +214,74 @@ class StructuralTimeSeries:
         return changed
 
 
-def _offset(value: Any) -> Part | None:
-    return parts.scaled(value, np.ones(1)) if np.any(value) else None
+def _default_guess(parameter: Parameter, steps: int, unit: float) -> Guess:
+    """The parameter's `initial` value, or else one that suits its kind."""
+    _, kind, shape, _, initial = parameter
+    size = 0.0 if initial is None else float(np.abs(initial).max(initial=0))
+    if initial is None:
+        initial = np.full(shape, 0.3 * unit if kind == "scale" else _DEFAULTS[kind])
+    if kind == "scale":
+        return Guess(initial, 3 * size or unit, min(1 / steps, 0.1))
+    return Guess(initial, (size or 1.0) if kind == "real" else 1.0)
+
+
+def _stacked(members: Any, rank: int) -> Part | None:
+    present = [part for part in members if part is not None]
+    if not present:
+        return None
+    members = [parts.or_zeros(part, present[0].values.shape[-1]) for part in members]
+    tables, index = parts.align(members, rank)
+    return Part(np.stack(np.broadcast_arrays(*tables)), index)
+
+
+def scale_guess(unit: float, resolution: float) -> Guess:
+    """The guess for a scale: halfway, in logarithms, between mattering and dominating."""
+    resolution = min(resolution, 0.1)
+    return Guess(unit * resolution**0.5, unit, resolution)
+
+
+class Native(StructuralTimeSeries):
+    """A component whose constructor takes `_SETTINGS`, and each parameter to fix it."""
+
+    _SETTINGS: ClassVar[tuple[str, ...]] = ()
+
+    def make_state_space_model(
+        self, num_timesteps: int, param_vals: Mapping[str, Any]
+    ) -> LinearGaussianStateSpaceModel:
+        """Return the model of the steps from 0 on, given the free parameters' values by name.
+
+        Its prior, on the first observed step, is diffuse or stationary as suits each state.
+        """
+        steps = arrays.as_count(num_timesteps, 1, "num_timesteps")
+        return self._model(steps, self._complete(param_vals))
+
+    def _model(self, steps: int, values: Values) -> LinearGaussianStateSpaceModel:
+        raise NotImplementedError
+
+    def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
+        raise NotImplementedError
+
+    def _is_native(self) -> bool:
+        return not overrides(self, Native, ("make_state_space_model",))
+
+    def _build(self, values: Values, first: int, count: int) -> tuple[System, Start]:
+        if self._is_native():
+            return self._matrices(values, first, count)
+        return super()._build(values, first, count)
+
+    def _arguments(self) -> Values:
+        """What the constructor needs to make this component again."""
+        settings = {name: getattr(self, name) for name in self._SETTINGS}
+        return {**settings, **{p.name: p.value for p in self.parameters}, "name": self.name}
+
+    def __repr__(self) -> str:
+        shown = []
+        for name, value in self._arguments().items():
+            if np.ndim(value) > 1 or np.size(value) > 12:
+                shown.append(f"{name}=<shape {np.shape(value)}>")
+            elif value is not None and (name != "name" or value != type(self).__name__):
+                shown.append(f"{name}={np.asarray(value).tolist()!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 class Sum(StructuralTimeSeries):
@@ -249,7 +352,7 @@ class Sum(StructuralTimeSeries):
         return f"Sum({list(self.components)!r}{''.join(own)})"
 
     def _as_sum(self) -> Sum:
-        if type(self).make_state_space_model is not Sum.make_state_space_model:
+        if overrides(self, Sum, ("make_state_space_model",)):
             raise TypeError(
                 "a component of your own must derive from StructuralTimeSeries, not Sum"
             )
@@ -267,10 +370,10 @@ class Sum(StructuralTimeSeries):
     def _build(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         systems, beginnings = zip(*self._build_each(values, first, count), strict=True)
         system = parts.superpose(systems) if len(systems) > 1 else systems[0]
-        system = system._replace(
-            R=parts.diagonal(values["observation_noise_scale"] ** 2),
-            d=parts.add([system.d, _offset(values["constant_offset"])], 1),
-        )
+        offset = values["constant_offset"]
+        if np.any(offset):
+            system = system._replace(d=parts.add([system.d, parts.scaled(offset, np.ones(1))], 1))
+        system = system._replace(R=parts.diagonal(values["observation_noise_scale"] ** 2))
         return system, starts.join(beginnings)
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
