@@ -54,7 +54,6 @@ soak: build $(VENV)/.has-peers
 	$(COMPILED) ../stress/soak.py $(ARGS)
 
 # The unit tests on each vector path, under AddressSanitizer and UBSan. Needs GCC.
-# One test is left out: it forks as a thread ends, and the child can inherit a lock of ASan's.
 PATHS ?= avx512 avx2 generic
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: $(VENV)/.has-test
@@ -64,8 +63,7 @@ sanitize: $(VENV)/.has-test
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
 		PYBAYES_SIMD=$$path PYTHONPATH=sanitized PYBAYES_EXPECT=compiled \
-		$(PY) -m pybayes.tests --capture=sys \
-		--deselect test_fit_many.py::test_a_series_that_ends_its_process $(ARGS) || exit 1; done
+		$(PY) -m pybayes.tests --capture=sys $(ARGS) || exit 1; done
 
 doc: $(VENV)/.has-doc
 	$(PURE) -m sphinx -q -W --keep-going ../doc doc

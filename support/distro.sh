@@ -84,7 +84,7 @@ run_tests() {
 
 test_deb() {
     package=$(ls "$ROOT"/dist/python3-pybayes_*.deb)
-    need python3-numpy python3-scipy python3-pytest python3-hypothesis
+    need python3-joblib python3-numpy python3-scipy python3-pytest python3-hypothesis
     sudo=
     [ "$(id -u)" = 0 ] || sudo=sudo
     dpkg-query -W -f '${Status}' python3-pybayes 2> /dev/null | grep -q 'ok installed' ||
@@ -96,7 +96,7 @@ test_deb() {
 
 test_rpm() {
     package=$(ls "$ROOT"/dist/python3-pybayes-*.rpm)
-    need rpm2cpio cpio python3-numpy python3-scipy python3-pytest python3-hypothesis
+    need rpm2cpio cpio python3-joblib python3-numpy python3-scipy python3-pytest python3-hypothesis
     fresh_folder rpm-test
     rpm2cpio "$package" | cpio --extract --make-directories --quiet
     PYTHONPATH=$(dirname "$(find "$PWD/usr" -type d -name pybayes -prune)")

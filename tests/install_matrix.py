@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 from installing import ROOT, Environment, build_sdist, build_wheel, copy_built, copy_sources, run
 
-OLDEST = ["numpy==1.24.0", "scipy==1.10.0"]
+OLDEST = ["numpy==1.24.0", "scipy==1.10.0", "joblib==1.2.0"]
 FROM_NOTHING = {"CFLAGS": os.environ.get("CFLAGS", "-O0")}
 
 

@@ -1,20 +1,20 @@
 """Running Python tasks side by side, here or on a cluster, and showing their progress.
 
 Fits and Markov chains spend much of their time holding the GIL, so threads would leave cores idle.
-The default is a pool of processes that never runs the user's script again, and so needs no
-``__main__`` guard.
+The default is joblib's loky. Its processes start afresh, so they inherit no lock of OpenMP's or
+Numba's, and they never run the user's script, which therefore needs no ``__main__`` guard.
 """
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import pickle
 import signal
 import sys
 import threading
 import time
-import types
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
@@ -25,78 +25,69 @@ import pybayes._core.threads as threads
 Task = Callable[[Any], Any]
 
 _QUIET_SECONDS = 2.0  # a job that ends sooner shows no bar, unless one was asked for
-_task: Any = None  # in a worker process: what it runs
+_START_SECONDS = 1.0  # for a process to import NumPy, SciPy and the task
+_THREADED = ("PYBAYES", "OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in _THREADED} | {"VECLIB_MAXIMUM_THREADS": "1"}
+_task: Task  # in a worker process: what it runs
 
 
-def _can_fork() -> bool:
-    """A child inherits the locks that other threads hold, but not the threads to release them."""
-    harmless = ("pybayes", "tqdm")
-    others = [
-        thread
-        for thread in threading.enumerate()
-        if thread is not threading.current_thread()
-        and not thread.name.startswith(harmless)
-        and not type(thread).__module__.startswith(harmless)
-    ]
-    return sys.platform == "linux" and not others and "jax" not in sys.modules
-
-
-def _portable(task: Task) -> bytes | None:
-    """`task` as a fresh interpreter can load it without the user's script, if there is a way."""
-    with contextlib.suppress(Exception):
-        import cloudpickle
-
-        return cloudpickle.dumps(task)
-    with contextlib.suppress(Exception):
-        if b"__main__" not in (payload := pickle.dumps(task)):
-            return payload
-    return None
-
-
-def _start_worker(task: Any) -> None:
+def _start_worker(payload: bytes, parent: int) -> None:
     global _task
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
-    threading.Thread(target=_follow_parent, name="pybayes-watch", daemon=True).start()
-    os.environ["PYBAYES_NUM_THREADS"] = "1"
-    with contextlib.suppress(ImportError):
-        import threadpoolctl
+    if os.name == "posix":
+        threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    with contextlib.suppress(Exception):  # `_is_ready` tells
+        _task, filters = pickle.loads(payload)
+        warnings.resetwarnings()
+        warnings.filters.extend(filters)  # type: ignore[attr-defined]
 
-        threadpoolctl.threadpool_limits(1)
-    _task = task
 
-
-def _follow_parent() -> None:
+def _follow(parent: int) -> None:
     """End this worker with its parent, even one that was killed."""
-    import multiprocessing
-
-    parent: Any = multiprocessing.parent_process()
-    parent.join()
+    while os.getppid() == parent:
+        time.sleep(0.5)
     os._exit(1)
 
 
+def _is_ready() -> bool:
+    return "_task" in globals()
+
+
 def _work(item: Any) -> Any:
-    global _task
-    if isinstance(_task, bytes):
-        _task = pickle.loads(_task)
     return _task(item)
 
 
-@contextlib.contextmanager
-def _starting_workers(forked: bool) -> Iterator[None]:
-    """Surround a `submit` to our own pool, which starts its processes on demand."""
-    if forked:
-        with warnings.catch_warnings():  # about threads that `_can_fork` knows to be idle
-            warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
-            yield
-        return
-    # A spawned process imports the script that `__main__` names, so show it one without a name.
-    script, blank = sys.modules["__main__"], types.ModuleType("__main__")
-    vars(blank).update(vars(script), __spec__=None, __file__=None)
-    sys.modules["__main__"] = blank
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = script
+class _InPlace(futures.Executor):
+    """Runs each task as it is submitted."""
+
+    def submit(self, task: Any, /, *args: Any, **kwargs: Any) -> futures.Future[Any]:
+        future: futures.Future[Any] = futures.Future()
+        future.set_result(task(*args, **kwargs))
+        return future
+
+
+def _open_processes(task: Task, count: int) -> futures.Executor:
+    """Return processes that hold `task`, or `_InPlace` if there can be none.
+
+    The task may not pickle, or not load elsewhere. The system may lack semaphores, this process may
+    be a daemon, or the interpreter may be shutting down.
+    """
+    pool = None
+    with contextlib.suppress(Exception):
+        from joblib.externals import loky
+
+        # A filter for another library's warnings would make each worker import that library.
+        known = ("builtins", "numpy", "pybayes")
+        filters = [entry for entry in warnings.filters if entry[2].__module__.startswith(known)]
+        payload = bytes(loky.backend.reduction.dumps((task, filters)))
+        pool = loky.ProcessPoolExecutor(
+            count, initializer=_start_worker, initargs=(payload, os.getpid()), env=_ONE_THREAD
+        )
+        if pool.submit(_is_ready).result():
+            return pool
+    if pool is not None:
+        pool.shutdown(kill_workers=True)
+    return _InPlace()
 
 
 class Workers:
@@ -110,60 +101,48 @@ class Workers:
         None is this machine's cores. The caller's executor is left running.
     most : int
         How many items there can be at once.
-
-    Attributes
-    ----------
-    count : int
-        How many workers there are, or a guess.
     """
 
     def __init__(self, task: Task, executor: Any, most: int) -> None:
-        self._task, self._own, self._forked = task, executor is None, False
+        self._task, self._executor, self._most = task, executor, most
+        self._own = executor is None
         self._pool: Any = executor
-        self.count = min(most, threads.thread_count())
         if hasattr(executor, "get_executor") and hasattr(executor, "nthreads"):
             # Dask would take equal arguments for one task, and hash them all to find out.
             self._pool = executor.get_executor(pure=False)
-            self.count = max(sum(executor.nthreads().values()), self.count)
-        elif isinstance(executor, futures.Executor):
-            self.count = getattr(executor, "_max_workers", None) or self.count
-        elif executor is not None:
+        elif not (self._own or isinstance(executor, futures.Executor)):
             raise TypeError(
                 "executor must be None, a concurrent.futures.Executor or a Dask Client, "
                 f"got {executor!r}"
             )
 
+    @functools.cached_property
+    def count(self) -> int:
+        """How many workers there are, or a guess. Our own stay within a container's CPU quota."""
+        try:
+            import joblib
+        except RuntimeError:  # in a thread that outlives the main script
+            return 1
+        here = min(self._most, threads.thread_count(), joblib.cpu_count())
+        if hasattr(self._executor, "nthreads"):
+            return max(sum(self._executor.nthreads().values()), here)
+        return getattr(self._executor, "_max_workers", None) or here
+
     def worth_starting(self, seconds: float) -> bool:
         """Tell whether work that would take so long here is better sent to the workers."""
         if not self._own:
             return True
-        return self.count > 1 and seconds > (0.2 if _can_fork() else 3.0)
-
-    def _open(self) -> Any:
-        import multiprocessing
-
-        self._forked = _can_fork()
-        if not multiprocessing.current_process().daemon:  # a daemon may have no children
-            # A fork needs no pickling, so closures and classes of the user's script just work.
-            task = self._task if self._forked else _portable(self._task)
-            context = multiprocessing.get_context("fork" if self._forked else "spawn")
-            count = min(self.count, 61) if sys.platform == "win32" else self.count
-            if task is not None:
-                with contextlib.suppress(OSError, NotImplementedError):  # no semaphores here
-                    return futures.ProcessPoolExecutor(count, context, _start_worker, (task,))
-        return futures.ThreadPoolExecutor(self.count, "pybayes-job")
+        return seconds > _START_SECONDS and seconds > _START_SECONDS + seconds / self.count
 
     def _submit(self, item: Any) -> futures.Future[Any]:
         if self._pool is None:
-            self._pool = self._open()
+            self._pool = _open_processes(self._task, self.count)
+        sent_before = self._own and not isinstance(self._pool, _InPlace)
         try:
-            if self._own and not isinstance(self._pool, futures.ThreadPoolExecutor):
-                with _starting_workers(self._forked):
-                    return self._pool.submit(_work, item)
-            return self._pool.submit(self._task, item)
+            return self._pool.submit(_work if sent_before else self._task, item)
         except Exception as error:
-            if self._own and isinstance(error, futures.BrokenExecutor):
-                self._close(False)
+            if sent_before and isinstance(error, RuntimeError):  # a worker has died, or Python ends
+                self._close()
                 return self._submit(item)
             failed: futures.Future[Any] = futures.Future()
             failed.set_exception(error)
@@ -189,19 +168,17 @@ class Workers:
                 if not self._own:
                     future.cancel()
 
-    def _close(self, abruptly: bool) -> None:
+    def _close(self) -> None:
         pool, self._pool = self._pool, None
-        if abruptly:
-            for process in list((getattr(pool, "_processes", None) or {}).values()):
-                process.kill()
-        pool.shutdown(cancel_futures=True)
+        if not (pool is None or isinstance(pool, _InPlace)):
+            pool.shutdown(kill_workers=True)
 
     def __enter__(self) -> Workers:
         return self
 
-    def __exit__(self, kind: Any, *_: Any) -> None:
-        if self._own and self._pool is not None:
-            self._close(kind is not None)
+    def __exit__(self, *_: Any) -> None:
+        if self._own:
+            self._close()
 
 
 class Progress:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable
@@ -66,7 +67,10 @@ def for_each(task: Callable[[int], object], count: int) -> None:
         finally:
             _local.failures = None
 
-    helpers = [_pool.submit(work) for _ in range(workers - 1)]
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # the main script has ended, or threads have run out
+        for _ in range(workers - 1):
+            helpers.append(_pool.submit(work))
     work()
     running = [helper for helper in helpers if not helper.cancel()]
     try:

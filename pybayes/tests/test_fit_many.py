@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import pickle
-import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -80,10 +79,8 @@ def test_a_component_and_an_error_that_cannot_be_pickled():
     assert type(fits["s1"].model.components[0]) is type(model)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the component travels by fork")
 @pytest.mark.usefixtures("eager")
-def test_a_series_that_ends_its_process(monkeypatch):
-    monkeypatch.setattr(jobs, "_can_fork", lambda: True)
+def test_a_series_that_ends_its_process():
     model = local_component(lambda steps: steps == 30 and os._exit(1))
     first, *rest = walks(3).items()
     fits = sts.fit_many(model, dict([first, ("fatal", np.arange(30.0) ** 2), *rest]))

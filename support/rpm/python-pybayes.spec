@@ -39,6 +39,7 @@ Summary:        %{summary}
 Requires:       python(abi) = %{abi}
 Requires:       (python3dist(numpy) >= 1.24 with python3dist(numpy) < %{next_numpy})
 Requires:       python3dist(scipy) >= 1.10
+Requires:       python3dist(joblib) >= 1.2
 
 %description -n python3-pybayes %{about}
 
