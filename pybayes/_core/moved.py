@@ -16,7 +16,14 @@ from typing import Any
 MOVED: dict[str, tuple[str, ...]] = {
     "_arrays": ("_core.arrays",),
     "_config": ("_core.config",),
+    "sts.components": (),
+    "sts.components.autoregressive": ("sts.autoregressive",),
     "sts.components.base": ("sts.component",),
+    "sts.components.regression": ("sts.regression",),
+    "sts.components.seasonal": ("sts.seasonal",),
+    "sts.components.sparse": ("sts.regression",),
+    "sts.components.trend": ("sts.trend",),
+    "sts.smooth_seasonal": ("sts.seasonal",),
     "wrappers.system": ("_core.types",),
 }
 

@@ -2,18 +2,12 @@
 
 from pybayes.sts.additive import AdditiveStateSpaceModel
 from pybayes.sts.autoregressive import (
+    Autoregressive,
+    AutoregressiveIntegratedMovingAverage,
     AutoregressiveMovingAverageStateSpaceModel,
     AutoregressiveStateSpaceModel,
 )
 from pybayes.sts.component import StructuralTimeSeries, Sum
-from pybayes.sts.components.autoregressive import (
-    Autoregressive,
-    AutoregressiveIntegratedMovingAverage,
-)
-from pybayes.sts.components.regression import DynamicLinearRegression, LinearRegression
-from pybayes.sts.components.seasonal import Seasonal, SmoothSeasonal
-from pybayes.sts.components.sparse import SparseLinearRegression
-from pybayes.sts.components.trend import LocalLevel, LocalLinearTrend, SemiLocalLinearTrend
 from pybayes.sts.fitting.diagnostics import Backtest, LjungBox
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.parameter import Parameter
@@ -21,13 +15,26 @@ from pybayes.sts.fitting.result import Fit
 from pybayes.sts.integrated import IntegratedStateSpaceModel
 from pybayes.sts.loading import load
 from pybayes.sts.many import Fits, fit_many
-from pybayes.sts.regression import DynamicLinearRegressionStateSpaceModel
+from pybayes.sts.regression import (
+    DynamicLinearRegression,
+    DynamicLinearRegressionStateSpaceModel,
+    LinearRegression,
+    SparseLinearRegression,
+)
 from pybayes.sts.sampling.posterior import Posterior
-from pybayes.sts.seasonal import ConstrainedSeasonalStateSpaceModel, SeasonalStateSpaceModel
-from pybayes.sts.smooth_seasonal import SmoothSeasonalStateSpaceModel
+from pybayes.sts.seasonal import (
+    ConstrainedSeasonalStateSpaceModel,
+    Seasonal,
+    SeasonalStateSpaceModel,
+    SmoothSeasonal,
+    SmoothSeasonalStateSpaceModel,
+)
 from pybayes.sts.trend import (
+    LocalLevel,
     LocalLevelStateSpaceModel,
+    LocalLinearTrend,
     LocalLinearTrendStateSpaceModel,
+    SemiLocalLinearTrend,
     SemiLocalLinearTrendStateSpaceModel,
 )
 

@@ -1,4 +1,4 @@
-"""Autoregressive and moving average processes."""
+"""Autoregressive and moving average processes: their state space models, then their components."""
 
 from __future__ import annotations
 
@@ -10,10 +10,14 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes.statespace._parts as parts
 import pybayes.statespace._start as starts
+import pybayes.sts.fitting.parameter as kinds
+import pybayes.sts.integrated as integrated
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace._arguments import Steps
 from pybayes.statespace._start import Start
 from pybayes.sts._structural import StructuralModel
+from pybayes.sts.component import Native, Values
+from pybayes.sts.fitting.parameter import Guess, Parameter
 
 
 def arma_system(
@@ -202,3 +206,166 @@ class AutoregressiveMovingAverageStateSpaceModel(StructuralModel):
     @property
     def level_drift(self) -> Array:
         return self._values["level_drift"]
+
+
+def _lags(x: Array, count: int) -> Array:
+    """(T, count): the values 1 to `count` steps earlier, and zeros before the first."""
+    padded = np.concatenate([np.zeros(count), x])
+    return padded[np.arange(len(x))[:, None] + np.arange(count - 1, -1, -1)]
+
+
+def _regress(x: Array, columns: Array) -> Any:
+    return np.linalg.lstsq(columns.T @ columns, columns.T @ x, rcond=1e-12)[0]
+
+
+def _shrunk(coefficients: Array) -> Array:
+    """Move the roots outwards until the autoregression is safely stationary."""
+    while not (np.abs(kinds.to_partials(coefficients)) < 0.995).all():
+        coefficients = coefficients * 0.97 ** np.arange(1, len(coefficients) + 1)
+    return coefficients
+
+
+def _arma_guess(x: Array, p: int, q: int) -> tuple[Array, Array]:
+    """Hannan and Rissanen's estimate: regress on the past, and on a long regression's errors."""
+    seen = x == x
+    if seen.sum() <= 2 * (p + q) + 1 or not np.ptp(x[seen]):
+        return np.zeros(p), np.zeros(q)
+    x = np.where(seen, x - x[seen].mean(), 0) / np.ptp(x[seen])
+    errors = x
+    if q:
+        past = _lags(x, min(2 * (p + q) + 8, len(x) // 3))
+        errors = x - past @ _regress(x, past)
+    both = _regress(x, np.hstack([_lags(x, p), _lags(errors, q)]))
+    return _shrunk(both[:p]), -_shrunk(-both[p:])
+
+
+class Autoregressive(Native):
+    """A stationary autoregression. ::
+
+        level[t + 1] = sum(coefficients[i] * level[t - i]) + N(0, level_scale**2)
+
+    Fitted alone it has no observation noise, and its mean is the fit's "constant_offset".
+
+    Parameters
+    ----------
+    order : int
+    coefficients : array_like, (order,), optional
+    level_scale : float, optional
+        Fix the parameters, which are estimated if left out.
+    name : str, optional
+    """
+
+    _NOISY = False
+    _SETTINGS = ("order",)
+
+    def __init__(
+        self,
+        order: int,
+        *,
+        coefficients: ArrayLike | None = None,
+        level_scale: float | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.order = arrays.as_count(order, 1, "order")
+        parameters = [
+            Parameter("coefficients", "stationary", (self.order,), coefficients),
+            Parameter("level_scale", value=level_scale),
+        ]
+        super().__init__(parameters, name)
+
+    def _model(self, steps: int, values: Values) -> Any:
+        return AutoregressiveStateSpaceModel(steps, **values, name=self.name)
+
+    def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
+        system = autoregressive_system(**values)
+        return system, starts.equilibrium(system)
+
+    def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
+        return {
+            "coefficients": Guess(_arma_guess(y, self.order, 0)[0]),
+            "level_scale": Guess(0.5 * unit, unit, 0.03),
+        }
+
+
+class AutoregressiveIntegratedMovingAverage(Native):
+    """ARIMA(p, d, q): the series, differenced d times, is the stationary process ::
+
+        level[t + 1] = level_drift + sum(ar_coefficients[i] * level[t - i])
+                       + noise[t + 1] + sum(ma_coefficients[i] * noise[t - i])
+        noise[t] ~ N(0, level_scale**2)
+
+    Fitted alone it has no observation noise. For d = 0 its mean is the fit's "constant_offset".
+
+    Parameters
+    ----------
+    ar_order, ma_order, integration_degree : int
+        p, q and d.
+    ar_coefficients : array_like, (p,), optional
+    ma_coefficients : array_like, (q,), optional
+    level_scale : float, optional
+        Fix the parameters, which are estimated if left out.
+    level_drift : float or None
+        None estimates it, which needs d > 0.
+    name : str, optional
+    """
+
+    _NOISY = False
+    _SETTINGS = ("ar_order", "ma_order", "integration_degree")
+
+    def __init__(
+        self,
+        ar_order: int,
+        ma_order: int,
+        integration_degree: int = 0,
+        *,
+        ar_coefficients: ArrayLike | None = None,
+        ma_coefficients: ArrayLike | None = None,
+        level_scale: float | None = None,
+        level_drift: float | None = 0.0,
+        name: str | None = None,
+    ) -> None:
+        self.ar_order = arrays.as_count(ar_order, 0, "ar_order")
+        self.ma_order = arrays.as_count(ma_order, 0, "ma_order")
+        self.integration_degree = arrays.as_count(integration_degree, 0, "integration_degree")
+        if level_drift is None and not self.integration_degree:
+            raise ValueError(
+                "level_drift can be estimated only if integration_degree is positive: the mean of "
+                "a stationary series is estimated as constant_offset"
+            )
+        parameters = [
+            Parameter("ar_coefficients", "stationary", (self.ar_order,), ar_coefficients),
+            Parameter("ma_coefficients", "invertible", (self.ma_order,), ma_coefficients),
+            Parameter("level_scale", value=level_scale),
+            Parameter("level_drift", "real", value=level_drift),
+        ]
+        super().__init__(parameters, name)
+
+    def _model(self, steps: int, values: Values) -> Any:
+        model: Any = AutoregressiveMovingAverageStateSpaceModel(steps, **values, name=self.name)
+        for _ in range(self.integration_degree):
+            model = integrated.IntegratedStateSpaceModel(model, self.name)
+        return model
+
+    def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
+        if not np.any(values["level_drift"]):
+            values = {**values, "level_drift": None}
+        system = arma_system(**values)
+        start = starts.equilibrium(system)
+        for _ in range(self.integration_degree):
+            system = integrated.integrated_system(system)
+            start = starts.join([start, starts.diffuse(1)])
+        return system, start
+
+    def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
+        x = np.diff(y, self.integration_degree)
+        ar, ma = _arma_guess(x, self.ar_order, self.ma_order)
+        mean = np.nanmean(x) if (x == x).any() else 0.0
+        return {
+            "ar_coefficients": Guess(ar),
+            "ma_coefficients": Guess(ma),
+            "level_scale": Guess(0.5 * unit, unit, 0.03),
+            "level_drift": Guess(mean * (1 - ar.sum()), unit),
+        }
+
+    def _has_level(self) -> bool:
+        return self.integration_degree > 0

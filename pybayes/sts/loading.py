@@ -13,16 +13,16 @@ import pybayes.sts.fitting.archive as archive
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.fitting.regressors as regressors
 import pybayes.sts.fitting.timeline as timelines
-from pybayes.sts.component import StructuralTimeSeries, Sum
-from pybayes.sts.components.autoregressive import (
+from pybayes.sts.autoregressive import (
     Autoregressive,
     AutoregressiveIntegratedMovingAverage,
 )
-from pybayes.sts.components.regression import DynamicLinearRegression, LinearRegression
-from pybayes.sts.components.seasonal import Seasonal, SmoothSeasonal
-from pybayes.sts.components.trend import LocalLevel, LocalLinearTrend, SemiLocalLinearTrend
+from pybayes.sts.component import StructuralTimeSeries, Sum
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.result import Fit
+from pybayes.sts.regression import DynamicLinearRegression, LinearRegression
+from pybayes.sts.seasonal import Seasonal, SmoothSeasonal
+from pybayes.sts.trend import LocalLevel, LocalLinearTrend, SemiLocalLinearTrend
 
 archive.register(
     Autoregressive,

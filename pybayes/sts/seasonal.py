@@ -1,4 +1,4 @@
-"""An effect for each season, which drifts from one cycle to the next."""
+"""Seasonal patterns, as an effect for each season or as a few sinusoids."""
 
 from __future__ import annotations
 
@@ -10,10 +10,14 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes.statespace._arguments as arguments
 import pybayes.statespace._parts as parts
+import pybayes.statespace._start as starts
 import pybayes.sts._structural as structural
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace._arguments import Steps
+from pybayes.statespace._start import Start
 from pybayes.sts._structural import StructuralModel
+from pybayes.sts.component import Native, Values, scale_guess
+from pybayes.sts.fitting.parameter import Guess, Parameter
 
 
 def season_ends(lengths: Any, first: int, count: int) -> Any:
@@ -211,3 +215,230 @@ class ConstrainedSeasonalStateSpaceModel(_SeasonalModel):
 
     def _matrices(self, steps: Steps) -> System:
         return constrained_seasonal_system(*self._arguments(steps))
+
+
+def _on_real_axis(period: float, frequency_multipliers: Array) -> Any:
+    """Which sinusoids turn by a multiple of half a cycle a step, hiding their second state."""
+    return 2 * frequency_multipliers / period % 1 == 0
+
+
+def smooth_seasonal_system(
+    period: float,
+    frequency_multipliers: Array,
+    drift_scale: Any,
+    observation_noise_scale: Any = 0.0,
+) -> System:
+    """The batched system of `SmoothSeasonalStateSpaceModel`."""
+    angles = 2 * np.pi * frequency_multipliers / period
+    sines = np.where(_on_real_axis(period, frequency_multipliers), 0, np.sin(angles))
+    size = 2 * len(angles)
+    effects = np.arange(0, size, 2)
+    A, C = np.zeros((1, size, size)), np.zeros((1, 1, size))
+    A[0, effects, effects] = A[0, effects + 1, effects + 1] = np.cos(angles)
+    A[0, effects, effects + 1], A[0, effects + 1, effects] = sines, -sines
+    C[0, 0, effects] = 1
+    Q = parts.scaled(drift_scale**2, np.eye(size))
+    return System(Part(A), Q, Part(C), parts.diagonal(observation_noise_scale**2))
+
+
+def smooth_seasonal_start(period: float, frequency_multipliers: Array) -> Start:
+    """Diffuse, except that a state which can never reach the output starts at zero."""
+    start = starts.diffuse(2 * len(frequency_multipliers))
+    hidden = 2 * np.flatnonzero(_on_real_axis(period, frequency_multipliers)) + 1
+    return start._replace(diffuse=np.delete(start.diffuse, hidden))
+
+
+class SmoothSeasonalStateSpaceModel(StructuralModel):
+    """A sum of sinusoids whose amplitudes and phases drift.
+
+    Each has two states, which turn by ``w = 2 pi multiplier / period`` a step. The output is the
+    sum of the effects. ::
+
+        effect[t + 1]    =  cos(w) effect[t] + sin(w) auxiliary[t] + N(0, drift_scale**2)
+        auxiliary[t + 1] = -sin(w) effect[t] + cos(w) auxiliary[t] + N(0, drift_scale**2)
+
+    Parameters
+    ----------
+    num_timesteps : int
+    period : float
+        The steps in the longest cycle.
+    frequency_multipliers : array_like, (m,)
+        How often each sinusoid repeats in a period.
+    drift_scale : array_like, (...)
+    initial_state_prior : optional
+        On the 2 m states at the first observed step; diffuse if left out.
+    observation_noise_scale : array_like, (...)
+    name : str, optional
+    **options
+        `initial_step`, `mask` and the other options of `LinearGaussianStateSpaceModel`.
+    """
+
+    __slots__ = ()
+
+    _RANKS: ClassVar[dict[str, int | None]] = {
+        "drift_scale": 0,
+        "observation_noise_scale": 0,
+    }
+
+    def __init__(
+        self,
+        num_timesteps: int,
+        period: float,
+        frequency_multipliers: ArrayLike,
+        drift_scale: ArrayLike,
+        initial_state_prior: Any = None,
+        observation_noise_scale: ArrayLike = 0.0,
+        name: str | None = None,
+        **options: Any,
+    ) -> None:
+        parameters = {
+            "num_timesteps": num_timesteps,
+            "period": period,
+            "frequency_multipliers": frequency_multipliers,
+            "drift_scale": drift_scale,
+            "initial_state_prior": initial_state_prior,
+            "observation_noise_scale": observation_noise_scale,
+            "name": name,
+        }
+        self._construct(parameters, options)
+
+    def _read(self) -> int:
+        period = arrays.as_number(self._parameters["period"], "period")
+        if period <= 0:
+            raise ValueError(f"period must be positive, got {period}")
+        name = "frequency_multipliers"
+        multipliers = arrays.as_array(self._parameters[name], ("m",), name)
+        arrays.as_count(len(multipliers), 1, f"the number of {name}")
+        self._values.update(period=period, frequency_multipliers=arguments.frozen(multipliers))
+        return super()._read()
+
+    def _matrices(self, steps: Steps) -> System:
+        return smooth_seasonal_system(**self._values)
+
+    def _default_start(self) -> Start:
+        return smooth_seasonal_start(self.period, self.frequency_multipliers)
+
+    @property
+    def period(self) -> float:
+        return self._values["period"]
+
+    @property
+    def frequency_multipliers(self) -> Array:
+        return self._values["frequency_multipliers"]
+
+    @property
+    def drift_scale(self) -> Array:
+        return self._values["drift_scale"]
+
+
+def _drift(allow_drift: bool, drift_scale: float | None) -> Parameter:
+    if not allow_drift and drift_scale:
+        raise ValueError(f"drift_scale must be left out without allow_drift, got {drift_scale}")
+    return Parameter("drift_scale", value=drift_scale if allow_drift else 0.0)
+
+
+class Seasonal(Native):
+    """One effect for each season, which gains N(0, drift_scale**2) from one cycle to the next.
+
+    Parameters
+    ----------
+    num_seasons : int
+    num_steps_per_season : int, or array_like of int, (num_seasons,) or (cycles, num_seasons)
+        How long each season lasts, counted from the first step of the series.
+    allow_drift : bool
+        False is short for ``drift_scale=0``.
+    drift_scale : float, optional
+        Fixes the parameter, which is estimated if left out.
+    constrain_mean_effect_to_zero : bool
+        Keep the effects apart from a level, which would otherwise share their mean.
+    name : str, optional
+    """
+
+    _SETTINGS = ("num_seasons", "num_steps_per_season", "constrain_mean_effect_to_zero")
+
+    def __init__(
+        self,
+        num_seasons: int,
+        num_steps_per_season: ArrayLike = 1,
+        allow_drift: bool = True,
+        *,
+        drift_scale: float | None = None,
+        constrain_mean_effect_to_zero: bool = True,
+        name: str | None = None,
+    ) -> None:
+        super().__init__([_drift(allow_drift, drift_scale)], name)
+        self.num_seasons, self.num_steps_per_season = num_seasons, num_steps_per_season
+        self.constrain_mean_effect_to_zero = bool(constrain_mean_effect_to_zero)
+        model = self._model(1, {"drift_scale": 0.0})
+        self.num_seasons, self.num_steps_per_season = model.num_seasons, model.num_steps_per_season
+
+    def _model(self, steps: int, values: Values) -> Any:
+        family: Any = SeasonalStateSpaceModel
+        if self.constrain_mean_effect_to_zero:
+            family = ConstrainedSeasonalStateSpaceModel
+        return family(
+            steps,
+            self.num_seasons,
+            values["drift_scale"],
+            observation_noise_scale=0.0,
+            num_steps_per_season=self.num_steps_per_season,
+            name=self.name,
+        )
+
+    def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
+        constrained = self.constrain_mean_effect_to_zero
+        family = constrained_seasonal_system if constrained else seasonal_system
+        ends = season_ends(self.num_steps_per_season, first, count)
+        system = family(self.num_seasons, values["drift_scale"], 0.0, ends)
+        return system, starts.diffuse(self.num_seasons - constrained)
+
+    def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
+        return {"drift_scale": scale_guess(unit, self.num_seasons / len(y))}
+
+    def _has_level(self) -> bool:
+        return not self.constrain_mean_effect_to_zero
+
+
+class SmoothSeasonal(Native):
+    """A sum of sinusoids whose amplitudes and phases drift. The period need not be whole.
+
+    Parameters
+    ----------
+    period : float
+        The steps in the longest cycle.
+    frequency_multipliers : array_like, (m,)
+        How often each sinusoid repeats in a period, such as [1, 2, 3].
+    allow_drift : bool
+        False is short for ``drift_scale=0``.
+    drift_scale : float, optional
+        Fixes the parameter, which is estimated if left out.
+    name : str, optional
+    """
+
+    _SETTINGS = ("period", "frequency_multipliers")
+
+    def __init__(
+        self,
+        period: float,
+        frequency_multipliers: ArrayLike,
+        allow_drift: bool = True,
+        *,
+        drift_scale: float | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__([_drift(allow_drift, drift_scale)], name)
+        model = SmoothSeasonalStateSpaceModel(1, period, frequency_multipliers, 0.0)
+        self.period, self.frequency_multipliers = model.period, model.frequency_multipliers
+
+    def _model(self, steps: int, values: Values) -> Any:
+        return SmoothSeasonalStateSpaceModel(
+            steps, self.period, self.frequency_multipliers, **values, name=self.name
+        )
+
+    def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
+        cycle = self.period, self.frequency_multipliers
+        return smooth_seasonal_system(*cycle, **values), smooth_seasonal_start(*cycle)
+
+    def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
+        size = unit / np.sqrt(len(self.frequency_multipliers))
+        return {"drift_scale": scale_guess(size, 2 / len(y))}

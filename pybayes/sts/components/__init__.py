@@ -1,1 +1,0 @@
-"""Components with free parameters, one family a file."""
