@@ -16,6 +16,7 @@ from typing import Any
 MOVED: dict[str, tuple[str, ...]] = {
     "_arrays": ("_core.arrays",),
     "_config": ("_core.config",),
+    "statespace._start": ("statespace.systems",),
     "sts.components": (),
     "sts.components.autoregressive": ("sts.autoregressive",),
     "sts.components.base": ("sts.component",),

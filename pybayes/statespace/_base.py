@@ -10,17 +10,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._arguments as arguments
-import pybayes.statespace._parts as parts
-import pybayes.statespace._start as starts
+import pybayes.statespace.arguments as arguments
+import pybayes.statespace.systems as systems
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._square_root as _square_root
 from pybayes._core.arrays import PerStep
 from pybayes._core.sweeps import Kernel
 from pybayes._core.types import Part, System
-from pybayes.statespace._arguments import Selection, Steps
-from pybayes.statespace._parts import Batch
-from pybayes.statespace._start import Start
+from pybayes.statespace.arguments import Selection, Steps
+from pybayes.statespace.systems import Batch, Start
 
 _OPTIONS = {
     "initial_step": 0,
@@ -113,9 +111,9 @@ class ModelBase:
         if not isinstance(prior, str):
             return Start(*arguments.as_gaussian(prior, self.latent_size, "initial_state_prior"))
         if prior == "diffuse":
-            return starts.diffuse(self.latent_size)
+            return systems.diffuse_start(self.latent_size)
         if prior == "stationary":
-            return starts.stationary(self._system)
+            return systems.stationary_start(self._system)
         raise ValueError(f'initial_state_prior must be "diffuse" or "stationary", got {prior!r}')
 
     def _has_gaussian_prior(self) -> bool:
@@ -124,8 +122,8 @@ class ModelBase:
         return prior is not None and not isinstance(prior, str)
 
     def _batch_shapes(self, system: System) -> dict[str, Batch]:
-        named = zip(_PART_NAMES, system, parts.RANKS, strict=True)
-        return {name: parts.batch_of(part, rank) for name, part, rank in named if part}
+        named = zip(_PART_NAMES, system, systems.RANKS, strict=True)
+        return {name: systems.batch_of(part, rank) for name, part, rank in named if part}
 
     def _window(self, first: int, count: int) -> System:
         """The batched system for the steps ``first : first + count``."""
@@ -148,8 +146,8 @@ class ModelBase:
     def _described(self, field: str) -> Any:
         """A part as an argument would give it: an array, or a `PerStep` over the model's steps."""
         size = self.latent_size if field == "b" else self.observation_size
-        rank = parts.RANKS[System._fields.index(field)]
-        part: Part = parts.or_zeros(getattr(self._system, field), size)
+        rank = systems.RANKS[System._fields.index(field)]
+        part: Part = systems.or_zeros(getattr(self._system, field), size)
         table = np.moveaxis(part.values, -rank - 1, 0)
         table.flags.writeable = False
         return PerStep(table, part.index) if len(table) > 1 else table[0]

@@ -9,18 +9,16 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._arguments as arguments
-import pybayes.statespace._information as information
-import pybayes.statespace._moments as moments
-import pybayes.statespace._parts as parts
 import pybayes.statespace._posterior as posterior
-import pybayes.statespace._simulation as simulation
+import pybayes.statespace.arguments as arguments
+import pybayes.statespace.distribution as distribution
+import pybayes.statespace.filtering as filtering
+import pybayes.statespace.systems as systems
 from pybayes._core.types import Array, System
-from pybayes.statespace._layout import Layout
-from pybayes.statespace._likelihood import Pass
-from pybayes.statespace._parts import Batch
 from pybayes.statespace._posterior import Posterior
-from pybayes.statespace._start import Start
+from pybayes.statespace.arguments import Layout
+from pybayes.statespace.filtering import ForwardFilter
+from pybayes.statespace.systems import Batch, Start
 
 
 def _generator(seed: Any, rng: Any) -> Generator:
@@ -40,7 +38,7 @@ class Distribution(Posterior):
                 f"{purpose} needs a Gaussian or stationary initial_state_prior, but {self.name} "
                 "has a diffuse one"
             )
-        return parts.flatten(self._system, batch), self._start.flatten(batch)
+        return systems.flatten(self._system, batch), self._start.flatten(batch)
 
     def sample(
         self, sample_shape: Any = (), seed: Any = None, name: str | None = None, *, rng: Any = None
@@ -50,7 +48,7 @@ class Distribution(Posterior):
         system, start = self._proper(layout.batch, "sample")
         shape = layout.groups, layout.series, self.num_timesteps
         source = _generator(seed, rng)
-        series = simulation.simulate(source, system, start.mean[:, None], start.cov, shape)[1]
+        series = distribution.simulate(source, system, start.mean[:, None], start.cov, shape)[1]
         posterior.check_overflow(series)
         return layout.from_series(series)
 
@@ -71,13 +69,18 @@ class Distribution(Posterior):
         """
         data = self._data(x, mask, "x", arguments.as_shape(sample_shape, "sample_shape"))
         layout = data.layout
-        system, start = parts.flatten(self._system, layout.batch), self._start.flatten(layout.batch)
+        system, start = (
+            systems.flatten(self._system, layout.batch),
+            self._start.flatten(layout.batch),
+        )
         centred = system._replace(b=None, d=None)
         shape = layout.groups, layout.series, self.num_timesteps
         source = _generator(seed, rng)
-        states, outputs = simulation.simulate(source, centred, np.zeros(1), start.cov, shape)
+        states, outputs = distribution.simulate(source, centred, np.zeros(1), start.cov, shape)
         posterior.check_overflow(outputs)
-        smoothed = moments.smooth(Pass(system, data.ys - outputs, start, data.mask, self._kernel()))
+        smoothed = filtering.smooth(
+            ForwardFilter(system, data.ys - outputs, start, data.mask, self._kernel())
+        )
         posterior.check_overflow(smoothed.means)
         if smoothed.unknown is not None and smoothed.unknown.any():
             raise ValueError(
@@ -89,10 +92,10 @@ class Distribution(Posterior):
 
     def _marginals(self) -> tuple[Array, Array]:
         layout = Layout(self._batch, self._batch)
-        system, start = parts.flatten(self._system, self._batch), self._start.flatten(self._batch)
+        system, start = systems.flatten(self._system, self._batch), self._start.flatten(self._batch)
         nothing = np.empty((layout.groups, 1, 0, self.observation_size))
-        state = Pass(system, nothing, start, None, self._kernel())
-        means, covs = moments.forecast(state, system, self.num_timesteps)
+        state = ForwardFilter(system, nothing, start, None, self._kernel())
+        means, covs = filtering.forecast(state, system, self.num_timesteps)
         posterior.check_overflow(means, covs)
         return layout.from_series(means), layout.from_groups(covs, self._batch)
 
@@ -188,7 +191,7 @@ class Distribution(Posterior):
         """Return the entropy of the whole series in nats: -inf if it has a singular covariance."""
         system, start = self._proper(self._batch, "entropy")
         groups = Layout(self._batch, self._batch).groups
-        nats = information.entropy(system, start, groups, self.num_timesteps, self._kernel())
+        nats = distribution.entropy(system, start, groups, self.num_timesteps, self._kernel())
         posterior.check_overflow(nats)
         return nats.reshape(self._batch)[()]
 
@@ -210,7 +213,7 @@ class Distribution(Posterior):
         groups = Layout(batch, batch).groups
         if not groups:
             return np.empty(batch)
-        nats = information.cross_entropy(*p, *q, groups, self.num_timesteps, other._kernel())
+        nats = distribution.cross_entropy(*p, *q, groups, self.num_timesteps, other._kernel())
         posterior.check_overflow(nats)
         return nats.reshape(batch)[()]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._parts as parts
+import pybayes.statespace.systems as systems
 from pybayes._core.arrays import PerStep
 from pybayes._core.types import Array
 from pybayes.filters.base import Estimates
@@ -24,18 +24,18 @@ def _matrices(model: ModelBase, first: int, count: int) -> dict[str, Array]:
     """A filter's six matrices for some steps of an unbatched model, each (count or 1, ...)."""
     own = model._own
     if not model._varies():
-        system = parts.flatten(model._system, ())
+        system = systems.flatten(model._system, ())
     elif own.start <= first <= own.stop - count:
         start = first - own.start
-        system = parts.flatten(model._system, ()).between(start, start + count)
+        system = systems.flatten(model._system, ()).between(start, start + count)
     else:
-        system = parts.flatten(model._window(first, count), ())
-    matrices = {name: parts.every_step(getattr(system, name), 2)[0] for name in "AQCR"}
+        system = systems.flatten(model._window(first, count), ())
+    matrices = {name: systems.every_step(getattr(system, name), 2)[0] for name in "AQCR"}
     for name, offset, size in (
         ("B", system.b, model.latent_size),
         ("D", system.d, model.observation_size),
     ):
-        matrices[name] = parts.every_step(parts.or_zeros(offset, size), 1).reshape(-1, size, 1)
+        matrices[name] = systems.every_step(systems.or_zeros(offset, size), 1).reshape(-1, size, 1)
     return matrices
 
 

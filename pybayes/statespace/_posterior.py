@@ -9,19 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._arguments as arguments
-import pybayes.statespace._layout as layouts
-import pybayes.statespace._moments as moments
-import pybayes.statespace._parts as parts
-import pybayes.statespace._regression as regression
+import pybayes.statespace.arguments as arguments
+import pybayes.statespace.diffuse as diffuse
+import pybayes.statespace.filtering as filtering
+import pybayes.statespace.systems as systems
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._numpy as _numpy
 from pybayes._core.types import Array
 from pybayes.statespace._base import ModelBase
-from pybayes.statespace._layout import Layout
-from pybayes.statespace._likelihood import Pass
-from pybayes.statespace._parts import Batch
+from pybayes.statespace.arguments import Layout
+from pybayes.statespace.filtering import ForwardFilter
 from pybayes.statespace.results import FilterResults, Forecast
+from pybayes.statespace.systems import Batch
 
 
 class Data(NamedTuple):
@@ -61,22 +60,22 @@ class Posterior(ModelBase):
 
         cov_shape = arguments.broadcast(shapes)
         if mask is not None:
-            mask = layouts.distinct_axes(mask, 1)
+            mask = arguments.distinct_axes(mask, 1)
             shapes["mask"] = mask.shape[:-1]
         if x.ndim > 2 and not _numpy.all_finite(x):
             gaps = np.isnan(x)
             if mask is None or (gaps & ~mask[..., None]).any():
                 cov_shape = shape
                 if math.prod(x.shape[:-2]) > 1:
-                    shapes[name] = layouts.distinct_axes(gaps, 2).shape[:-2]
+                    shapes[name] = arguments.distinct_axes(gaps, 2).shape[:-2]
         layout = Layout(draws + shape, arguments.broadcast(shapes))
         mask = None if mask is None else layout.to_groups(mask, 1)
         return Data(layout, layout.to_series(x, 2), mask, cov_shape)
 
-    def _pass(self, data: Data) -> Pass:
+    def _pass(self, data: Data) -> ForwardFilter:
         batch = data.layout.batch
-        system, start = parts.flatten(self._system, batch), self._start.flatten(batch)
-        return Pass(system, data.ys, start, data.mask, self._kernel())
+        system, start = systems.flatten(self._system, batch), self._start.flatten(batch)
+        return ForwardFilter(system, data.ys, start, data.mask, self._kernel())
 
     def log_prob(self, value: ArrayLike, name: str | None = None, *, mask: Any = None) -> Any:
         """Return the log density of series (..., T, j), keeping nothing per step.
@@ -117,7 +116,7 @@ class Posterior(ModelBase):
             a diffuse start, a variance is infinite until the data determine it.
         """
         data = self._data(x, mask, "x")
-        fields = moments.filter_fields(self._pass(data), bool(final_step_only))
+        fields = filtering.filter_fields(self._pass(data), bool(final_step_only))
         check_overflow(fields[0], fields[1][:, :, -1], fields[2][:, -1])
         results = []
         for name, field in zip(FilterResults._fields, fields, strict=True):
@@ -137,9 +136,9 @@ class Posterior(ModelBase):
         depends on a diffuse direction that the data never determine.
         """
         data = self._data(x, mask, "x")
-        means, covs, unknown, totals = moments.smooth(self._pass(data))
+        means, covs, unknown, totals = filtering.smooth(self._pass(data))
         check_overflow(totals, means[:, :, 0], covs[:, 0])
-        covs = regression.unbounded(covs, unknown)
+        covs = diffuse.unbounded(covs, unknown)
         return data.layout.from_series(means), data.layout.from_groups(covs, data.cov_shape)
 
     def backward_smoothing_pass(
@@ -174,7 +173,7 @@ class Posterior(ModelBase):
         means = layout.to_series(means, 2).copy()
         covs = np.broadcast_to(layout.to_groups(covs, 3), (layout.groups, steps, n, n)).copy()
         if layout.groups:
-            _kalman.smooth_filtered(parts.flatten(self._system, layout.batch), means, covs, False)
+            _kalman.smooth_filtered(systems.flatten(self._system, layout.batch), means, covs, False)
         return layout.from_series(means), layout.from_groups(covs, cov_shape)
 
     def latents_to_observations(
@@ -192,8 +191,8 @@ class Posterior(ModelBase):
         covs = arguments.batched(np.where(infinite, 0, covs), (steps, n, n), "latent_covs")
         for name, shape in (("latent_means", means.shape[:-2]), ("latent_covs", covs.shape[:-3])):
             arguments.broadcast({"the model": self._batch, name: shape})
-        C, R = parts.every_step(self._system.C, 2), parts.every_step(self._system.R, 2)
-        d = parts.every_step(parts.or_zeros(self._system.d, j), 1)
+        C, R = systems.every_step(self._system.C, 2), systems.every_step(self._system.R, 2)
+        d = systems.every_step(systems.or_zeros(self._system.d, j), 1)
         covs = C @ covs @ C.swapaxes(-1, -2)
         covs = 0.5 * (covs + covs.swapaxes(-1, -2)) + R
         if infinite.any():
@@ -208,8 +207,8 @@ class Posterior(ModelBase):
         """
         count = arrays.as_count(num_steps, 1, "num_steps")
         data = self._data(y, mask, "y")
-        future = parts.flatten(self._window(self._own.stop, count), data.layout.batch)
-        means, covs = moments.forecast(self._pass(data), future, count)
+        future = systems.flatten(self._window(self._own.stop, count), data.layout.batch)
+        means, covs = filtering.forecast(self._pass(data), future, count)
         check_overflow(means, covs)
         return Forecast(
             data.layout.from_series(means), data.layout.from_groups(covs, data.cov_shape)

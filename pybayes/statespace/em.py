@@ -9,17 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._arguments as arguments
-import pybayes.statespace._moments as moments
-import pybayes.statespace._parts as parts
 import pybayes.statespace._posterior as posterior
-import pybayes.statespace._start as starts
+import pybayes.statespace.arguments as arguments
+import pybayes.statespace.filtering as filtering
+import pybayes.statespace.systems as systems
 from pybayes._core.arrays import PerStep
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._likelihood import Pass
-from pybayes.statespace._moments import Smoothed
-from pybayes.statespace._start import Start
+from pybayes.statespace.filtering import ForwardFilter, Smoothed
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
+from pybayes.statespace.systems import Start
 
 _FIELDS = {
     "transition_matrix": "A",
@@ -78,7 +76,7 @@ def fit_em(
         raise ValueError("x has no observed value to learn from")
     patterns = _patterns(ys)
 
-    system, start = parts.flatten(model._system, ()), model._start.flatten(())
+    system, start = systems.flatten(model._system, ()), model._start.flatten(())
     history: list[float] = []
     while True:
         smoothed = _expect(system, start, ys, model)
@@ -136,18 +134,18 @@ def _expect(system: System, start: Start, ys: Array, model: Any) -> Smoothed:
     A, Q, C, R, b, d = system
     n = A.values.shape[-1]
     zeros = np.zeros((n, n))
-    shifting = parts.block_diagonal([A.values, zeros])
+    shifting = systems.block_diagonal([A.values, zeros])
     shifting[..., n:, :n] = np.eye(n)
     pairs = System(
         Part(shifting, A.index),
-        Part(parts.block_diagonal([Q.values, zeros]), Q.index),
-        Part(parts.side_by_side([C.values, zeros[0]]), C.index),
+        Part(systems.block_diagonal([Q.values, zeros]), Q.index),
+        Part(systems.side_by_side([C.values, zeros[0]]), C.index),
         R,
-        b and Part(parts.side_by_side([b.values, zeros[0]]), b.index),
+        b and Part(systems.side_by_side([b.values, zeros[0]]), b.index),
         d,
     )
-    start = starts.join([start, Start(zeros[0], zeros)])
-    smoothed = moments.smooth(Pass(pairs, ys, start, None, model._kernel()))
+    start = systems.join_starts([start, Start(zeros[0], zeros)])
+    smoothed = filtering.smooth(ForwardFilter(pairs, ys, start, None, model._kernel()))
     posterior.check_overflow(smoothed.log_likelihood, smoothed.covs)
     if np.isinf(smoothed.log_likelihood).any():
         raise ValueError(
@@ -176,10 +174,10 @@ def _transition_sums(system: System, smoothed: Smoothed) -> _Sums:
     groups, series, steps = means.shape[:3]
     n = system.A.values.shape[-1]
     # The residual is weights @ (state, the state before) - b.
-    weights = parts.side_by_side([np.eye(n), -parts.every_step(system.A, 2)[0, :steps]])
+    weights = systems.side_by_side([np.eye(n), -systems.every_step(system.A, 2)[0, :steps]])
     errors, before = (weights @ means[..., None])[..., 0], means[..., n:]
     if system.b is not None:
-        errors -= parts.every_step(system.b, 1)[0, :steps]
+        errors -= systems.every_step(system.b, 1)[0, :steps]
     covs = series * (covs.sum(0) if len(weights) > 1 else covs.sum((0, 1))[None])
     spread = weights @ covs
     return _Sums(
@@ -200,11 +198,11 @@ def _patterns(ys: Array) -> list[tuple[Any, Any, Any]]:
 
 def _observation_sums(system: System, smoothed: Smoothed, ys: Array, patterns: Any) -> _Sums:
     series, n = ys.shape[1], system.A.values.shape[-1]
-    C, R = parts.every_step(system.C, 2)[0], system.R.values[0, 0]
+    C, R = systems.every_step(system.C, 2)[0], system.R.values[0, 0]
     states = smoothed.means[..., :n]
     residuals = ys - (C @ states[..., None])[..., 0]
     if system.d is not None:
-        residuals -= parts.every_step(system.d, 1)[0]
+        residuals -= systems.every_step(system.d, 1)[0]
     terms = []
     for seen, groups, steps in patterns:
         # A missing output's noise is its regression on the others', plus an independent part.

@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._arguments as arguments
-import pybayes.statespace._moments as moments
 import pybayes.statespace._online as online
+import pybayes.statespace.arguments as arguments
+import pybayes.statespace.filtering as filtering
 from pybayes._core.arrays import PerStep
 from pybayes._core.types import System
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.statespace._arguments import Steps
 from pybayes.statespace._distribution import Distribution
+from pybayes.statespace.arguments import Steps
 
 
 class LinearGaussianStateSpaceModel(Distribution):
@@ -147,5 +147,5 @@ class LinearGaussianStateSpaceModel(Distribution):
                     "x does not determine every diffuse state: give more data, a Gaussian "
                     "initial_state_prior, or a model without redundant states"
                 )
-            cov = moments.filter_fields(self._pass(self._data(x, mask, "x")), True, True)[2][0, 0]
+            cov = filtering.filter_fields(self._pass(self._data(x, mask, "x")), True, True)[2][0, 0]
         return online.make_filter(self, GaussPdf(mean, cov), self._own[-1])

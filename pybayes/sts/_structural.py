@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-import pybayes.statespace._arguments as arguments
-import pybayes.statespace._start as starts
+import pybayes.statespace.arguments as arguments
+import pybayes.statespace.systems as systems
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._parts import Batch
-from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
+from pybayes.statespace.systems import Batch, Start
 
 
 def first_state(size: int) -> Part:
@@ -56,7 +55,7 @@ class StructuralModel(LinearGaussianStateSpaceModel):
         return False
 
     def _default_start(self) -> Start:
-        return starts.diffuse(self.latent_size)
+        return systems.diffuse_start(self.latent_size)
 
     @property
     def observation_noise_scale(self) -> Array:

@@ -8,15 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes.statespace._arguments as arguments
-import pybayes.statespace._parts as parts
-import pybayes.statespace._start as starts
+import pybayes.statespace.arguments as arguments
+import pybayes.statespace.systems as systems
 import pybayes.sts._structural as structural
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._arguments import Selection, Steps
-from pybayes.statespace._parts import Batch
-from pybayes.statespace._start import Start
+from pybayes.statespace.arguments import Selection, Steps
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
+from pybayes.statespace.systems import Batch, Start
 
 
 class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
@@ -98,18 +96,18 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
         return components[0].num_timesteps
 
     def _matrices(self, steps: Steps) -> System:
-        system = parts.superpose(
+        system = systems.superpose(
             [component._window(steps.first, steps.count) for component in self.component_ssms]
         )
         j = system.C.values.shape[-2]
         if self.observation_noise_scale is not None:
-            system = system._replace(R=parts.scaled(self.observation_noise_scale**2, np.eye(j)))
+            system = system._replace(R=systems.scaled(self.observation_noise_scale**2, np.eye(j)))
         offset = np.atleast_1d(self.constant_offset)
         if offset.shape[-1] != 1:
             offset = offset[..., steps.rows(offset.shape[-1], "constant_offset")]
         if offset.ndim > 1 or offset.any():
             system = system._replace(
-                d=parts.add([system.d, Part(offset[..., None] * np.ones(j))], 1)
+                d=systems.add([system.d, Part(offset[..., None] * np.ones(j))], 1)
             )
         return system
 
@@ -125,7 +123,7 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
         return moving_offset or any([component._varies() for component in self.component_ssms])
 
     def _default_start(self) -> Start:
-        return starts.join([component._start for component in self.component_ssms])
+        return systems.join_starts([component._start for component in self.component_ssms])
 
     def _has_gaussian_prior(self) -> bool:
         if self._parameters["initial_state_prior"] is None:

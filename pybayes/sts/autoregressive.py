@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._parts as parts
-import pybayes.statespace._start as starts
+import pybayes.statespace.systems as systems
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.integrated as integrated
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._arguments import Steps
-from pybayes.statespace._start import Start
+from pybayes.statespace.arguments import Steps
+from pybayes.statespace.systems import Start
 from pybayes.sts._structural import StructuralModel
 from pybayes.sts.component import Native, Values
 from pybayes.sts.fitting.parameter import Guess, Parameter
@@ -40,9 +39,9 @@ def arma_system(
     if level_drift is not None:
         # The moving average passes the drift on with the sum of its weights, so that is undone.
         gain = np.where(level_drift == 0, 1, 1 + ma_coefficients.sum(-1))
-        b = parts.scaled(level_drift / gain, newest)
-    Q = parts.scaled(level_scale**2, np.diag(newest))
-    return System(Part(A), Q, Part(C), parts.diagonal(observation_noise_scale**2), b)
+        b = systems.scaled(level_drift / gain, newest)
+    Q = systems.scaled(level_scale**2, np.diag(newest))
+    return System(Part(A), Q, Part(C), systems.diagonal(observation_noise_scale**2), b)
 
 
 def autoregressive_system(
@@ -103,7 +102,7 @@ class AutoregressiveStateSpaceModel(StructuralModel):
         return autoregressive_system(**self._values)
 
     def _default_start(self) -> Start:
-        return starts.stationary(self._system)
+        return systems.stationary_start(self._system)
 
     @property
     def order(self) -> int:
@@ -185,7 +184,7 @@ class AutoregressiveMovingAverageStateSpaceModel(StructuralModel):
         return arma_system(**self._values)
 
     def _default_start(self) -> Start:
-        return starts.stationary(self._system)
+        return systems.stationary_start(self._system)
 
     @property
     def order(self) -> int:
@@ -278,7 +277,7 @@ class Autoregressive(Native):
 
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         system = autoregressive_system(**values)
-        return system, starts.equilibrium(system)
+        return system, systems.solve_stationary(system)
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {
@@ -350,10 +349,10 @@ class AutoregressiveIntegratedMovingAverage(Native):
         if not np.any(values["level_drift"]):
             values = {**values, "level_drift": None}
         system = arma_system(**values)
-        start = starts.equilibrium(system)
+        start = systems.solve_stationary(system)
         for _ in range(self.integration_degree):
             system = integrated.integrated_system(system)
-            start = starts.join([start, starts.diffuse(1)])
+            start = systems.join_starts([start, systems.diffuse_start(1)])
         return system, start
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:

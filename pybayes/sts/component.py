@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._parts as parts
-import pybayes.statespace._start as starts
+import pybayes.statespace.systems as systems
 import pybayes.sts._structural as structural
 import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.fitting.parameter as kinds
@@ -18,8 +17,8 @@ import pybayes.sts.sampling.sampler as sampler
 from pybayes._core.overrides import overrides
 from pybayes._core.types import Array, Part, System
 from pybayes.mcmc._chains import as_plan
-from pybayes.statespace._start import Start
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
+from pybayes.statespace.systems import Start
 from pybayes.sts.additive import AdditiveStateSpaceModel
 from pybayes.sts.fitting.parameter import Guess, Parameter
 from pybayes.sts.fitting.result import Fit
@@ -172,10 +171,10 @@ class StructuralTimeSeries:
                 models[key] = self._build_one(own, first, count)
             members.append(models[key])
 
-        systems, beginnings = zip(*members, strict=True)
+        blocks, beginnings = zip(*members, strict=True)
         if len({(start.mean.shape, start.diffuse.tobytes()) for start in beginnings}) > 1:
             raise TypeError(f"the states of {self.name} must not change with its parameters")
-        fields = zip(zip(*systems, strict=True), parts.RANKS, strict=True)
+        fields = zip(zip(*blocks, strict=True), systems.RANKS, strict=True)
         means = np.stack([start.mean for start in beginnings])
         covs = np.stack([start.cov for start in beginnings])
         system = System._make([_stacked(field, rank) for field, rank in fields])
@@ -229,8 +228,8 @@ def _stacked(members: Any, rank: int) -> Part | None:
     present = [part for part in members if part is not None]
     if not present:
         return None
-    members = [parts.or_zeros(part, present[0].values.shape[-1]) for part in members]
-    tables, index = parts.align(members, rank)
+    members = [systems.or_zeros(part, present[0].values.shape[-1]) for part in members]
+    tables, index = systems.align(members, rank)
     return Part(np.stack(np.broadcast_arrays(*tables)), index)
 
 
@@ -368,13 +367,15 @@ class Sum(StructuralTimeSeries):
         return [part._build(_own(part, values), first, count) for part in self.components]
 
     def _build(self, values: Values, first: int, count: int) -> tuple[System, Start]:
-        systems, beginnings = zip(*self._build_each(values, first, count), strict=True)
-        system = parts.superpose(systems) if len(systems) > 1 else systems[0]
+        blocks, beginnings = zip(*self._build_each(values, first, count), strict=True)
+        system = systems.superpose(blocks) if len(blocks) > 1 else blocks[0]
         offset = values["constant_offset"]
         if np.any(offset):
-            system = system._replace(d=parts.add([system.d, parts.scaled(offset, np.ones(1))], 1))
-        system = system._replace(R=parts.diagonal(values["observation_noise_scale"] ** 2))
-        return system, starts.join(beginnings)
+            system = system._replace(
+                d=systems.add([system.d, systems.scaled(offset, np.ones(1))], 1)
+            )
+        system = system._replace(R=systems.diagonal(values["observation_noise_scale"] ** 2))
+        return system, systems.join_starts(beginnings)
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         guesses = {

@@ -6,20 +6,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-import pybayes.statespace._parts as parts
-import pybayes.statespace._start as starts
+import pybayes.statespace.systems as systems
 import pybayes.sts._structural as structural
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._arguments import Selection, Steps
-from pybayes.statespace._parts import Batch
-from pybayes.statespace._start import Start
+from pybayes.statespace.arguments import Selection, Steps
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
+from pybayes.statespace.systems import Batch, Start
 
 
 def _summing(tables: list[Array]) -> Array:
     A, C = tables
     j, n = C.shape[-2:]
-    joined = parts.block_diagonal([A, np.zeros((*C.shape[:-1], j)) + np.eye(j)])
+    joined = systems.block_diagonal([A, np.zeros((*C.shape[:-1], j)) + np.eye(j)])
     joined[..., n:, :n] = C
     return joined
 
@@ -29,11 +27,11 @@ def integrated_system(system: System) -> System:
     _, Q, C, R, b, d = system
     j = C.values.shape[-2]
     return System(
-        parts.combine([system.A, C], 2, _summing),
-        Part(parts.block_diagonal([Q.values, np.zeros((j, j))]), Q.index),
-        Part(parts.side_by_side([C.values, np.eye(j)]), C.index),
+        systems.combine([system.A, C], 2, _summing),
+        Part(systems.block_diagonal([Q.values, np.zeros((j, j))]), Q.index),
+        Part(systems.side_by_side([C.values, np.eye(j)]), C.index),
         R,
-        b and Part(parts.side_by_side([b.values, np.zeros(j)]), b.index),
+        b and Part(systems.side_by_side([b.values, np.zeros(j)]), b.index),
         d,
     )
 
@@ -91,10 +89,10 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
         return self.original_ssm._varies()
 
     def _default_start(self) -> Start:
-        total = starts.diffuse(self.observation_size)
+        total = systems.diffuse_start(self.observation_size)
         if self._has_gaussian_prior():
             total = Start(total.mean, total.cov)
-        return starts.join([self.original_ssm._start, total])
+        return systems.join_starts([self.original_ssm._start, total])
 
     def _has_gaussian_prior(self) -> bool:
         if self._parameters["initial_state_prior"] is None:

@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._parts as parts
-import pybayes.statespace._start as starts
+import pybayes.statespace.systems as systems
 import pybayes.sts.fitting.regressors as regressors
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._arguments import Steps
-from pybayes.statespace._start import Start
+from pybayes.statespace.arguments import Steps
+from pybayes.statespace.systems import Start
 from pybayes.sts._structural import StructuralModel
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
@@ -29,9 +28,9 @@ def dynamic_regression_system(
     C = Part(np.ascontiguousarray(design_matrix[..., None, :]))
     return System(
         Part(identity[None]),
-        parts.scaled(drift_scale**2, identity),
+        systems.scaled(drift_scale**2, identity),
         C,
-        parts.diagonal(observation_noise_scale**2),
+        systems.diagonal(observation_noise_scale**2),
     )
 
 
@@ -172,7 +171,7 @@ class LinearRegression(_Regression):
         return DynamicLinearRegressionStateSpaceModel(steps, design, 0.0, prior, name=self.name)
 
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
-        start = starts.diffuse(self.design_matrix.shape[1])
+        start = systems.diffuse_start(self.design_matrix.shape[1])
         if values:
             start = Start(values["weights"], start.cov)
         return dynamic_regression_system(self._rows(first, count), 0.0), start
@@ -209,7 +208,7 @@ class DynamicLinearRegression(_Regression):
 
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         system = dynamic_regression_system(self._rows(first, count), **values)
-        return system, starts.diffuse(self.design_matrix.shape[1])
+        return system, systems.diffuse_start(self.design_matrix.shape[1])
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         size = float(np.linalg.norm(self._rows(0, len(y)))) / len(y) ** 0.5

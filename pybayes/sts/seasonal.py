@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._arguments as arguments
-import pybayes.statespace._parts as parts
-import pybayes.statespace._start as starts
+import pybayes.statespace.arguments as arguments
+import pybayes.statespace.systems as systems
 import pybayes.sts._structural as structural
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._arguments import Steps
-from pybayes.statespace._start import Start
+from pybayes.statespace.arguments import Steps
+from pybayes.statespace.systems import Start
 from pybayes.sts._structural import StructuralModel
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
@@ -45,7 +44,7 @@ def _changing_seasons(
         Part(moves, ends),
         Q,
         structural.first_state(size),
-        parts.diagonal(observation_noise_scale**2),
+        systems.diagonal(observation_noise_scale**2),
     )
 
 
@@ -237,13 +236,13 @@ def smooth_seasonal_system(
     A[0, effects, effects] = A[0, effects + 1, effects + 1] = np.cos(angles)
     A[0, effects, effects + 1], A[0, effects + 1, effects] = sines, -sines
     C[0, 0, effects] = 1
-    Q = parts.scaled(drift_scale**2, np.eye(size))
-    return System(Part(A), Q, Part(C), parts.diagonal(observation_noise_scale**2))
+    Q = systems.scaled(drift_scale**2, np.eye(size))
+    return System(Part(A), Q, Part(C), systems.diagonal(observation_noise_scale**2))
 
 
 def smooth_seasonal_start(period: float, frequency_multipliers: Array) -> Start:
     """Diffuse, except that a state which can never reach the output starts at zero."""
-    start = starts.diffuse(2 * len(frequency_multipliers))
+    start = systems.diffuse_start(2 * len(frequency_multipliers))
     hidden = 2 * np.flatnonzero(_on_real_axis(period, frequency_multipliers)) + 1
     return start._replace(diffuse=np.delete(start.diffuse, hidden))
 
@@ -390,7 +389,7 @@ class Seasonal(Native):
         family = constrained_seasonal_system if constrained else seasonal_system
         ends = season_ends(self.num_steps_per_season, first, count)
         system = family(self.num_seasons, values["drift_scale"], 0.0, ends)
-        return system, starts.diffuse(self.num_seasons - constrained)
+        return system, systems.diffuse_start(self.num_seasons - constrained)
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {"drift_scale": scale_guess(unit, self.num_seasons / len(y))}

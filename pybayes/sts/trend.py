@@ -7,12 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-import pybayes.statespace._parts as parts
-import pybayes.statespace._start as starts
+import pybayes.statespace.systems as systems
 import pybayes.sts._structural as structural
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._arguments import Steps
-from pybayes.statespace._start import Start
+from pybayes.statespace.arguments import Steps
+from pybayes.statespace.systems import Start
 from pybayes.sts._structural import StructuralModel
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
@@ -22,7 +21,7 @@ def local_level_system(level_scale: Any, observation_noise_scale: Any = 0.0) -> 
     """The batched system of `LocalLevelStateSpaceModel`."""
     one = structural.first_state(1)
     return System(
-        one, parts.diagonal(level_scale**2), one, parts.diagonal(observation_noise_scale**2)
+        one, systems.diagonal(level_scale**2), one, systems.diagonal(observation_noise_scale**2)
     )
 
 
@@ -31,8 +30,8 @@ def local_linear_trend_system(
 ) -> System:
     """The batched system of `LocalLinearTrendStateSpaceModel`."""
     A = Part(np.array([[[1.0, 1.0], [0.0, 1.0]]]))
-    Q = parts.diagonal(level_scale**2, slope_scale**2)
-    return System(A, Q, structural.first_state(2), parts.diagonal(observation_noise_scale**2))
+    Q = systems.diagonal(level_scale**2, slope_scale**2)
+    return System(A, Q, structural.first_state(2), systems.diagonal(observation_noise_scale**2))
 
 
 def semilocal_linear_trend_system(
@@ -43,9 +42,9 @@ def semilocal_linear_trend_system(
     observation_noise_scale: Any = 0.0,
 ) -> System:
     """The batched system of `SemiLocalLinearTrendStateSpaceModel`."""
-    A = parts.diagonal(1.0, autoregressive_coef)
+    A = systems.diagonal(1.0, autoregressive_coef)
     A.values[..., 0, 1] = 1
-    b = parts.scaled(slope_mean * (1 - autoregressive_coef), np.array([0.0, 1.0]))
+    b = systems.scaled(slope_mean * (1 - autoregressive_coef), np.array([0.0, 1.0]))
     trend = local_linear_trend_system(level_scale, slope_scale, observation_noise_scale)
     return trend._replace(A=A, b=b)
 
@@ -56,7 +55,7 @@ def semilocal_linear_trend_start(
     """A diffuse level and a stationary slope, for a coefficient between -1 and 1."""
     variance = slope_scale**2 / ((1 - autoregressive_coef) * (1 + autoregressive_coef))
     mean = np.multiply.outer(slope_mean, [0.0, 1.0])
-    return Start(mean, parts.diagonal(0.0, variance).values[..., 0, :, :], np.arange(1))
+    return Start(mean, systems.diagonal(0.0, variance).values[..., 0, :, :], np.arange(1))
 
 
 class LocalLevelStateSpaceModel(StructuralModel):
@@ -224,7 +223,7 @@ class SemiLocalLinearTrendStateSpaceModel(StructuralModel):
 
     def _default_start(self) -> Start:
         coefficient = self.autoregressive_coef
-        starts.check_stable(coefficient[..., None, None])
+        systems.check_stable(coefficient[..., None, None])
         return semilocal_linear_trend_start(self.slope_mean, self.slope_scale, coefficient)
 
     @property
@@ -261,7 +260,7 @@ class LocalLevel(Native):
         return LocalLevelStateSpaceModel(steps, **values, name=self.name)
 
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
-        return local_level_system(**values), starts.diffuse(1)
+        return local_level_system(**values), systems.diffuse_start(1)
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {"level_scale": scale_guess(unit, 2 / len(y))}
@@ -300,7 +299,7 @@ class LocalLinearTrend(Native):
         return LocalLinearTrendStateSpaceModel(steps, **values, name=self.name)
 
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
-        return local_linear_trend_system(**values), starts.diffuse(2)
+        return local_linear_trend_system(**values), systems.diffuse_start(2)
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {

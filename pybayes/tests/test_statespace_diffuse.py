@@ -7,7 +7,7 @@ import pytest
 
 import pybayes
 from pybayes import sts
-from pybayes.statespace import _likelihood, _moments, _parts
+from pybayes.statespace import filtering, systems
 from pybayes.tests.oracle import with_gaps
 from pybayes.tests.series_oracle import Dense, assert_close, random_model, unit_model
 from pybayes.tests.twins import needs_compiled, numpy_twin, running_twin
@@ -236,8 +236,8 @@ def test_score_concentrates_a_common_scale():
     y = np.random.default_rng(6).normal(size=60).cumsum()
     y[7] = np.nan
     model = sts.LocalLinearTrendStateSpaceModel(60, [1, 2], 0.1, None, 0.5)
-    system, start = _parts.flatten(model._system, (2,)), model._start.flatten((2,))
-    log_norm, squares, count = _likelihood.score(system, y[None, None, :, None], start)
+    system, start = systems.flatten(model._system, (2,)), model._start.flatten((2,))
+    log_norm, squares, count = filtering.likelihood(system, y[None, None, :, None], start)
     assert count.tolist() == [57, 57]
     larger = model.copy(level_scale=[3, 6], slope_scale=0.3, observation_noise_scale=1.5)
     assert_close(log_norm - 0.5 * (count * np.log(9) + squares[:, 0] / 9), larger.log_prob(y))
@@ -256,7 +256,7 @@ def test_twins_agree(noise):
         columns, cov = np.zeros((2, 5, 4)), np.zeros((2, 2, 4, 4))
         for system, widened in zip((general, seasons), cov, strict=True):
             twin.open_states(
-                _parts.flatten(system, (2,)), np.array([0, 1, 3], np.intp), columns, widened
+                systems.flatten(system, (2,)), np.array([0, 1, 3], np.intp), columns, widened
             )
         root, targets, squares = np.zeros((2, 3, 3)), np.zeros((2, 3, 2)), np.zeros((2, 2))
         for rows in (innovations[:, :, :1], innovations[:, :, 1:]):
@@ -292,7 +292,7 @@ def test_near_unit_root():
 
 @pytest.mark.parametrize("family", ["Seasonal", "ConstrainedSeasonal"])
 def test_smoothing_in_stretches_matches_the_dense_answer(monkeypatch, family):
-    monkeypatch.setattr(_moments, "_BLOCK", 100)
+    monkeypatch.setattr(filtering, "_COMBINED", 100)
     seasons = getattr(sts, family + "StateSpaceModel")(17, 3, 0.3)
     model = sts.AdditiveStateSpaceModel([sts.LocalLevelStateSpaceModel(17, 1), seasons], 0, 0.5)
     ys = np.random.default_rng(0).normal(size=(17, 1))

@@ -7,7 +7,7 @@ from scipy import stats
 import pybayes
 from pybayes import sts
 from pybayes._core.types import Part
-from pybayes.statespace import _information
+from pybayes.statespace import distribution
 from pybayes.tests.oracle import with_gaps
 from pybayes.tests.series_oracle import Dense, assert_close, random_model, unit_model
 from pybayes.tests.twins import needs_compiled, numpy_twin, running_twin
@@ -128,7 +128,7 @@ def test_statistics_after_a_diffuse_start():
 @pytest.mark.parametrize(("n", "m", "varying"), [(3, 3, True), (2, 4, True), (3, 1, False)])
 @pytest.mark.parametrize("block", [200, 1 << 18])
 def test_information(n, m, varying, block, monkeypatch):
-    monkeypatch.setattr(_information, "_BLOCK", block)
+    monkeypatch.setattr(distribution, "_BLOCK", block)
     rng = np.random.default_rng(n + m)
     p, q = random_model(rng, n, 2, 8, varying), random_model(rng, m, 2, 8, varying)
     P, Q = Dense(p), Dense(q)

@@ -1,6 +1,6 @@
 """The small dense steps of a diffuse start, which a fit takes many times.
 
-`statespace/_regression.py` gives the method and `_core/types.py` the shapes; k counts free columns.
+`statespace/diffuse.py` gives the method and `_core/types.py` the shapes; k counts free columns.
 """
 
 from __future__ import annotations

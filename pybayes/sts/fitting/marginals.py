@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._simulation as simulation
+import pybayes.statespace.distribution as distribution
 import pybayes.sts.fitting.states as states
 import pybayes.sts.fitting.timeline as timelines
 from pybayes._core.types import Array
@@ -115,7 +115,7 @@ class Forecast(Marginals):
             raise ValueError("the data do not determine this forecast, so it cannot be sampled")
         future = self._problem.build(self._vector[None], self.first_step, len(self))[0]
         mean, cov, shape = self._end.columns[:, :1], self._end.cov, (1, count, len(self))
-        paths = simulation.simulate(arrays.as_generator(rng), future, mean, cov, shape)[1][
+        paths = distribution.simulate(arrays.as_generator(rng), future, mean, cov, shape)[1][
             0, ..., 0
         ]
         return paths if self._timeline is None else self._out(paths.T)

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-import pybayes.statespace._likelihood as likelihood
-import pybayes.statespace._moments as moments
-import pybayes.statespace._parts as parts
+import pybayes.statespace.filtering as filtering
+import pybayes.statespace.systems as systems
 import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.fitting.regressors as regressors
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._likelihood import Pass, Score
-from pybayes.statespace._start import Start
+from pybayes.statespace.filtering import ForwardFilter, Likelihood
+from pybayes.statespace.systems import Start
 from pybayes.sts.fitting.parameter import Guess, Parameter
 
 _BATCH_NUMBERS = 1 << 21  # how many innovations and matrix entries to hold at once
@@ -109,21 +108,21 @@ class Problem:
         system, start = self.model._build(self.values(vectors), first, count)
         batch = (len(vectors),)
         self._states = start.mean.shape[-1]
-        return parts.flatten(system, batch), start.flatten(batch)
+        return systems.flatten(system, batch), start.flatten(batch)
 
-    def start(self, vectors: Array) -> Pass:
+    def start(self, vectors: Array) -> ForwardFilter:
         """A filter that is about to go through the series, with a group for each vector."""
         system, start = self.build(vectors, 0, len(self.y))
-        return Pass(system, self.ys, start, None, None)
+        return ForwardFilter(system, self.ys, start, None, None)
 
-    def exact_score(self, vectors: Array) -> Score:
+    def exact_score(self, vectors: Array) -> Likelihood:
         """`score`, but a vector from which no model can be built is an error."""
         system, start = self._mix(vectors) if self._only_scales else self._build_centred(vectors)
-        score = likelihood.score(system, self._centred, start)
+        score = filtering.likelihood(system, self._centred, start)
         fields = [score.log_norm, score.squares[:, 0], score.count]
         if len(score.count) != len(vectors):
             fields = [np.broadcast_to(field, len(vectors)) for field in fields]
-        return Score._make(fields)
+        return Likelihood._make(fields)
 
     def _build_centred(self, vectors: Array) -> tuple[System, Start]:
         if self._offset_slot is not None:
@@ -144,7 +143,7 @@ class Problem:
         start = Start(start.mean, _weighted(variances, start.cov), start.diffuse)
         return System(system.A, Q, system.C, R, system.b, system.d), start
 
-    def score(self, vectors: Array) -> Score:
+    def score(self, vectors: Array) -> Likelihood:
         """The pieces, each (G,), of the log-likelihoods of allowed vectors; NaN on a failure."""
         most = max(_BATCH_NUMBERS // (len(self.y) + 8 * self._states**2), 1)
         if len(vectors) <= most:
@@ -153,9 +152,9 @@ class Problem:
                     return self.exact_score(vectors)
             except ValueError:  # which includes LinAlgError
                 if len(vectors) == 1:
-                    return Score(np.full(1, np.nan), np.full(1, np.nan), np.ones(1, np.intp))
+                    return Likelihood(np.full(1, np.nan), np.full(1, np.nan), np.ones(1, np.intp))
         halves = [self.score(half) for half in np.array_split(vectors, 2)]
-        return Score._make([np.concatenate(field) for field in zip(*halves, strict=True)])
+        return Likelihood._make([np.concatenate(field) for field in zip(*halves, strict=True)])
 
     def log_likelihoods(self, vectors: Array) -> Array:
         """The log-likelihood (G,) of any vectors (G, size); -inf where there is none."""
@@ -170,7 +169,7 @@ class Problem:
         """The means and variances, each (G, steps), of the observations after the series."""
         regressors.require(self.model, None, len(self.y), np.ones(steps, bool))
         future = self.build(vectors, len(self.y), steps)[0]
-        means, covs = moments.forecast(self.start(vectors), future, steps)
+        means, covs = filtering.forecast(self.start(vectors), future, steps)
         shape = len(vectors), steps
         return np.broadcast_to(means[:, 0, :, 0], shape), np.broadcast_to(covs[:, :, 0, 0], shape)
 
@@ -184,4 +183,4 @@ class Problem:
         system = system._replace(R=noise, b=None, d=None)
         start = start._replace(mean=np.zeros_like(start.mean))
         ones = self.unit + 0 * self.ys
-        return bool(likelihood.score(system, ones, start).squares[0, 0] < 1e-14)
+        return bool(filtering.likelihood(system, ones, start).squares[0, 0] < 1e-14)

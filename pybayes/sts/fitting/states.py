@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import pybayes.statespace._moments as moments
-import pybayes.statespace._parts as parts
-import pybayes.statespace._regression as regression
+import pybayes.statespace.diffuse as diffuse
+import pybayes.statespace.filtering as filtering
+import pybayes.statespace.systems as systems
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace._likelihood import Pass
-from pybayes.statespace._start import Start
+from pybayes.statespace.filtering import ForwardFilter
+from pybayes.statespace.systems import Start
 from pybayes.sts.fitting.problem import Problem
 
 
@@ -29,8 +29,8 @@ class End(NamedTuple):
     """The steps that it took to settle them; all steps, if it did not."""
 
 
-def _resumed(state: End | Pass, system: System, ys: Array) -> Pass:
-    resumed = Pass(system, ys, Start(state.columns[:, 0], state.cov), None, None)
+def _resumed(state: End | ForwardFilter, system: System, ys: Array) -> ForwardFilter:
+    resumed = ForwardFilter(system, ys, Start(state.columns[:, 0], state.cov), None, None)
     resumed.columns = state.columns
     return resumed
 
@@ -61,7 +61,7 @@ def advance(end: End, length: int, problem: Problem, vector: Array) -> End:
 def ahead(end: End, future: System, steps: int) -> tuple[Array, Array]:
     """The means and variances (steps, j) of the outputs of a system that goes on from `end`."""
     nothing = np.empty((1, 1, 0, future.C.values.shape[-2]))
-    means, covs = moments.forecast(_resumed(end, future, nothing), future, steps)
+    means, covs = filtering.forecast(_resumed(end, future, nothing), future, steps)
     return means[0, 0], covs[0].diagonal(0, 1, 2)
 
 
@@ -69,8 +69,8 @@ def one_step(problem: Problem, vector: Array, end: End) -> tuple[Array, Array]:
     """The mean and variance (T,) of each observation given those before it."""
     system, start = problem.build(vector[None], 0, len(problem.y))
     split, length = end.diffuse_steps, len(problem.y)
-    state = Pass(system.between(0, split), problem.ys[:, :, :split], start, None, None)
-    pieces = [moments.filter_fields(state, False)[-2:]] if split else []
+    state = ForwardFilter(system.between(0, split), problem.ys[:, :, :split], start, None, None)
+    pieces = [filtering.filter_fields(state, False)[-2:]] if split else []
     if split < length:
         state = _resumed(state, system.between(split, length), problem.ys[:, :, split:])
         trace = state.sweep(length - split, ("observation_means", "observation_covs"))
@@ -87,20 +87,20 @@ def by_component(problem: Problem, vector: Array, first: int, count: int) -> Sys
     d = [s.d and Part(row * s.d.values, s.d.index) for row, s in zip(rows, each, strict=True)]
     whole = problem.build(vector[None], first, count)[0]
     outputs = whole._replace(
-        C=parts.combine(C, 2, parts.side_by_side), R=Part(0 * rows[None]), d=parts.add(d, 1)
+        C=systems.combine(C, 2, systems.side_by_side), R=Part(0 * rows[None]), d=systems.add(d, 1)
     )
-    return parts.flatten(outputs, (1,))
+    return systems.flatten(outputs, (1,))
 
 
 def smoothed(problem: Problem, vector: Array, outputs: System) -> tuple[Array, Array]:
     """The means and variances (T, j) of a system's outputs without noise, given all the data."""
-    means, covs, unknown, _ = moments.smooth(problem.start(vector[None]))
-    C = parts.every_step(outputs.C, 2)[0]
-    d = 0.0 if outputs.d is None else parts.every_step(outputs.d, 1)[0]
+    means, covs, unknown, _ = filtering.smooth(problem.start(vector[None]))
+    C = systems.every_step(outputs.C, 2)[0]
+    d = 0.0 if outputs.d is None else systems.every_step(outputs.d, 1)[0]
     variances: Any = np.maximum(((C @ covs[0]) * C).sum(-1), 0)
     if unknown is not None:
         across = C.swapaxes(1, 2)
-        responses = regression.significant(unknown[0] @ across, np.abs(unknown[0]) @ np.abs(across))
+        responses = diffuse.significant(unknown[0] @ across, np.abs(unknown[0]) @ np.abs(across))
         variances[responses.any(1)] = np.inf
     return (C @ means[0, 0, :, :, None])[..., 0] + d, variances
 
@@ -113,7 +113,7 @@ def weights(problem: Problem, vector: Array, end: End) -> dict[str, tuple[Array,
     }
     if not names:
         return {}
-    variances = regression.unbounded(end.cov[0], end.columns[0, 1:]).diagonal()
+    variances = diffuse.unbounded(end.cov[0], end.columns[0, 1:]).diagonal()
     found, stop = {}, 0
     each = problem.model._build_each(problem.values(vector), 0, 1)
     for component, (_, start) in zip(problem.model.components, each, strict=True):

@@ -16,11 +16,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
 
-import pybayes.statespace._regression as regression
+import pybayes.statespace.diffuse as diffuse
 import pybayes.sts.sampling.priors as priors
 from pybayes._core.types import Array
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.statespace._likelihood import Pass
+from pybayes.statespace.filtering import ForwardFilter
 from pybayes.sts.fitting.parameter import Parameter
 from pybayes.sts.fitting.problem import Problem
 
@@ -138,17 +138,17 @@ class Design:
     def whitened(self, problem: Problem, vector: Array) -> Whitened | None:
         """The regression under the other parameters' `vector`; None if it has no likelihood."""
         system, start = problem.build(vector[None], 0, len(problem.y))
-        state = Pass(system, self.ys, start, None, None)
+        state = ForwardFilter(system, self.ys, start, None, None)
         trace = state.sweep(state.steps, ("innovations",))
         if not np.isfinite(trace.log_likelihood).all():
             return None
         innovations, log_norm = trace.innovations[0, :, :, 0], trace.log_norm[0]
         errors, free = innovations[: state.series], innovations[state.series :]
         if len(free):
-            diffuse = state.solve(regression.absorb(None, trace.innovations, state.series))
+            estimate = state.solve(diffuse.absorb(None, trace.innovations, state.series))
             errors, log_norm = (
-                errors + diffuse.coefficients[0] @ free,
-                log_norm - diffuse.log_det[0],
+                errors + estimate.coefficients[0] @ free,
+                log_norm - estimate.log_det[0],
             )
         Z = errors[2:] - errors[0]
         return Whitened(float(log_norm), errors[1].copy(), Z, Z @ Z.T)
