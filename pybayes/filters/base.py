@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 import pybayes._core.arrays as arrays
 from pybayes._core.state import Saveable
@@ -14,15 +14,41 @@ from pybayes._core.types import Array
 from pybayes.pdfs.base import Pdf
 
 
-class Estimates(NamedTuple):
-    """The state's moments at each step of a series, from `Filter.run` or `Filter.smooth`."""
-
+class _Moments(NamedTuple):
     means: Array
-    """Shape (T, n)."""
     covs: Array
-    """Shape (T, n, n)."""
     log_likelihoods: Array
-    """The log density of each observation given those before it, shape (T,); 0 where missing."""
+
+
+class Estimates(_Moments):
+    """The state's moments at each step of a series, from `Filter.run` or `Filter.smooth`.
+
+    It unpacks into its first three attributes. The others are None where they have no meaning.
+
+    Attributes
+    ----------
+    means : ndarray, (T, n)
+    covs : ndarray, (T, n, n)
+    log_likelihoods : ndarray, (T,)
+        The log density of each observation given those before it; 0 where missing or rejected.
+    effective_sizes : ndarray, (T,)
+        A particle filter's effective sample size at each step, before resampling.
+    rejected : ndarray of bool, (T,)
+        The observations that a `gate` skipped.
+    """
+
+    effective_sizes: Array | None = None
+    rejected: NDArray[np.bool_] | None = None
+
+    def _replace(self, **changes: Any) -> Estimates:  # type: ignore[override]
+        """Return a copy with other values for any of the attributes."""
+        extras = {name: changes.pop(name, getattr(self, name)) for name in _EXTRAS}
+        out = Estimates(*_Moments(*self)._replace(**changes))
+        vars(out).update(extras)
+        return out
+
+
+_EXTRAS = ("effective_sizes", "rejected")
 
 
 class Filter(Saveable):
