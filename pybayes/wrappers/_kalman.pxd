@@ -8,6 +8,9 @@ cdef class _Workspace:
     cdef void* memory
     cdef void* layout
 
+    cdef void forget(self, const double* matrix) noexcept nogil
+    cdef int sweep(self, const void* job) except 1 nogil
+
 
 cdef class Stepper:
     cdef Py_ssize_t n, j

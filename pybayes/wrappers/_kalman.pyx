@@ -94,6 +94,13 @@ cdef class _Workspace:
     def __dealloc__(self):
         free(self.memory)
 
+    cdef void forget(self, const double* matrix) noexcept nogil:
+        """Read `matrix` afresh when it is next used: its memory has been reused."""
+        kernels.forget(<pb_workspace*>self.layout, matrix)
+
+    cdef int sweep(self, const void* job) except 1 nogil:
+        return kernels.sweep(<pb_workspace*>self.layout, <const pb_job*>job)
+
 
 cdef int interrupted() except -1 with gil:
     PyErr_CheckSignals()
