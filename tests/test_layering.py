@@ -38,6 +38,7 @@ def find_imports():
     imports = {module_name(path): set() for path in files}
     for path in files:
         code = re.sub(r'""".*?"""', "", path.read_text(encoding="utf-8"), flags=re.S)
+        code = re.sub(r"^if TYPE_CHECKING:\n(    .*\n)+", "", code, flags=re.M)  # never runs
         for source, names, module in STATEMENT.findall(code):
             members = {f"{source}.{name.split()[0]}" for name in names.split(",") if name.strip()}
             imports[module_name(path)] |= {source or module} | (members & imports.keys())

@@ -12,7 +12,6 @@ import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
 import pybayes.sts._structural as structural
 import pybayes.sts.fitting.estimation as estimation
-import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.sampling.sampler as sampler
 from pybayes._core.overrides import overrides
 from pybayes._core.types import Array, Part, System
@@ -20,7 +19,7 @@ from pybayes.mcmc._chains import as_plan
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.statespace.systems import Start
 from pybayes.sts.additive import AdditiveStateSpaceModel
-from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.fitting.parameter import Guess, Parameter, as_value, checked
 from pybayes.sts.fitting.result import Fit
 from pybayes.sts.sampling.posterior import Posterior
 
@@ -49,7 +48,7 @@ class StructuralTimeSeries:
         if name is not None and (not isinstance(name, str) or not name or "/" in name):
             raise ValueError(f"name must be a string without a slash, got {name!r}")
         self.name = name or type(self).__name__
-        self.parameters = tuple([kinds.checked(parameter) for parameter in parameters])
+        self.parameters = tuple([checked(parameter) for parameter in parameters])
         names = [parameter.name for parameter in self.parameters]
         if len(set(names)) < len(names):
             raise ValueError(f"the names of the parameters must differ, got {names}")
@@ -146,7 +145,7 @@ class StructuralTimeSeries:
             value = given.get(parameter.name, () if parameter.shape == (0,) else parameter.value)
             if value is None:
                 raise ValueError(f"param_vals needs a value for {parameter.name}")
-            values[parameter.name] = kinds.as_value(value, parameter)
+            values[parameter.name] = as_value(value, parameter)
         return values
 
     def _explicit_parameters(self) -> Sequence[Parameter]:
@@ -198,6 +197,10 @@ class StructuralTimeSeries:
     def _is_native(self) -> bool:
         """Tell whether the matrices are known to be those of a built-in family."""
         return False
+
+    def _arguments(self) -> Values:
+        """What the constructor of a built-in family needs to make this component again."""
+        raise NotImplementedError
 
     def _has_level(self) -> bool:
         """Tell whether a diffuse state is known to take up any offset of the data."""
@@ -269,7 +272,6 @@ class Native(StructuralTimeSeries):
         return super()._build(values, first, count)
 
     def _arguments(self) -> Values:
-        """What the constructor needs to make this component again."""
         settings = {name: getattr(self, name) for name in self._SETTINGS}
         return {**settings, **{p.name: p.value for p in self.parameters}, "name": self.name}
 
@@ -347,7 +349,7 @@ class Sum(StructuralTimeSeries):
         return AdditiveStateSpaceModel(models, offset, noise, name=self.name)
 
     def __repr__(self) -> str:
-        own = [f", {p.name}={p.value!r}" for p in self.parameters[:2] if p.value is not None]
+        own = [f", {name}={x!r}" for name, x in self._settings().items() if x is not None]
         return f"Sum({list(self.components)!r}{''.join(own)})"
 
     def _as_sum(self) -> Sum:
@@ -399,6 +401,10 @@ class Sum(StructuralTimeSeries):
         noise, offset, *rest = self.parameters
         return self._with(parameters=(noise, offset._replace(value=0.0), *rest))
 
+    def _settings(self) -> Values:
+        """The values of the sum's own two parameters, None where free."""
+        return {parameter.name: parameter.value for parameter in self.parameters[:2]}
+
 
 def _prefixed(component: StructuralTimeSeries, parameters: Sequence[Parameter]) -> list[Parameter]:
     return [p._replace(name=f"{component.name}/{p.name}") for p in parameters]
@@ -418,11 +424,11 @@ def _flattened(components: Sequence[Any], own: Values) -> Iterator[StructuralTim
             yield component
             continue
         yield from component._as_sum().components
-        for parameter in component.parameters[:2]:
-            if own[parameter.name] is None:
-                own[parameter.name] = parameter.value
-            elif parameter.value is not None:
-                raise ValueError(f"{parameter.name} is fixed by more than one Sum")
+        for name, value in component._settings().items():
+            if own[name] is None:
+                own[name] = value
+            elif value is not None:
+                raise ValueError(f"{name} is fixed by more than one Sum")
 
 
 def _named_apart(components: list[StructuralTimeSeries]) -> tuple[StructuralTimeSeries, ...]:

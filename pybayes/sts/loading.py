@@ -10,16 +10,16 @@ import numpy as np
 
 import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.archive as archive
-import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.fitting.regressors as regressors
-import pybayes.sts.fitting.timeline as timelines
 from pybayes.sts.autoregressive import (
     Autoregressive,
     AutoregressiveIntegratedMovingAverage,
 )
 from pybayes.sts.component import StructuralTimeSeries, Sum
+from pybayes.sts.fitting.parameter import as_value
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.result import Fit
+from pybayes.sts.fitting.timeline import as_values
 from pybayes.sts.regression import DynamicLinearRegression, LinearRegression
 from pybayes.sts.seasonal import Seasonal, SmoothSeasonal
 from pybayes.sts.trend import LocalLevel, LocalLinearTrend, SemiLocalLinearTrend
@@ -69,14 +69,12 @@ def _fit(saved: Any, custom: list[Any]) -> Fit:
         outline["observation_noise_scale"],
         outline["name"],
     )
-    y = timelines.as_values(saved["y"], "y")
+    y = as_values(saved["y"], "y")
     fitted = arrays.as_count(saved["num_fitted_steps"], 1, "num_fitted_steps")
     if np.isnan(y[:fitted]).all():
         raise ValueError("y has no observations")
     problem = Problem(regressors.require(model, None, 0, y == y), y)
-    vector = problem.vector(
-        {p.name: kinds.as_value(saved["estimates"][p.name], p) for p in problem.free}
-    )
+    vector = problem.vector({p.name: as_value(saved["estimates"][p.name], p) for p in problem.free})
     timeline = archive.read_timeline(saved["index"])
     return Fit(problem, timeline, vector, bool(saved["converged"]), str(saved["message"]), fitted)
 

@@ -9,11 +9,14 @@ import re
 import shutil
 import uuid
 import zlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pybayes.sts.fitting.timeline import Timeline
+
+if TYPE_CHECKING:
+    from pybayes.sts.component import StructuralTimeSeries
 
 FORMAT = "pybayes.sts.Fit"
 VERSION = 1
@@ -34,7 +37,7 @@ def plain(value: Any) -> Any:
     return value
 
 
-def describe_component(component: Any) -> dict[str, Any]:
+def describe_component(component: StructuralTimeSeries) -> dict[str, Any]:
     """A built-in component's arguments. Code cannot be saved, so of any other just the outline."""
     family = type(component)
     if FAMILIES.get(family.__name__) is family and component._is_native():
@@ -50,7 +53,7 @@ def describe(state: dict[str, Any]) -> dict[str, Any]:
     model = state["model"]
     described = {
         "name": model.name,
-        **{parameter.name: parameter.value for parameter in model.parameters[:2]},
+        **model._settings(),
         "components": [describe_component(component) for component in model.components],
     }
     return plain({**state, "model": described, "index": _describe_timeline(state["index"])})

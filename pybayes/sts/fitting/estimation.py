@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import pybayes._core.arrays as arrays
-import pybayes.sts.fitting.parameter as kinds
 import pybayes.sts.fitting.regressors as regressors
 import pybayes.sts.fitting.search as search
-import pybayes.sts.fitting.timeline as timelines
+from pybayes.sts.fitting.parameter import as_value
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.result import Fit
-from pybayes.sts.fitting.timeline import Timeline
+from pybayes.sts.fitting.timeline import Timeline, read
+
+if TYPE_CHECKING:
+    from pybayes.sts.component import Sum
 
 
-def prepare(model: Any, y: Any) -> tuple[Problem, Timeline | None]:
+def prepare(model: Sum, y: Any) -> tuple[Problem, Timeline | None]:
     """Check a series, put it and the regressors of a `Sum` on one grid, and decide the offset."""
-    values, timeline, steps = timelines.read(y)
+    values, timeline, steps = read(y)
     seen = values == values
     if not seen.any():
         raise ValueError(f"y has no observations: all {len(values)} values are missing")
@@ -27,12 +29,12 @@ def prepare(model: Any, y: Any) -> tuple[Problem, Timeline | None]:
     if largest > 1e100 or 0 < largest < 1e-100:
         raise ValueError(f"y reaches {largest:.3g}, where variances overflow or vanish: rescale it")
     model = regressors.require(regressors.bind(model, timeline, steps), timeline, 0, seen)
-    if model.parameters[1].value is None and _takes_up_offset(model, values):
+    if model._settings()["constant_offset"] is None and _takes_up_offset(model, values):
         model = model._without_offset()
     return Problem(model, values), timeline
 
 
-def _takes_up_offset(model: Any, y: Any) -> bool:
+def _takes_up_offset(model: Sum, y: Any) -> bool:
     return model._has_level() or Problem(model, y).absorbs_a_constant()
 
 
@@ -44,10 +46,10 @@ def _starting_values(problem: Problem, initial: Any) -> dict[str, Any]:
     names = [parameter.name for parameter in problem.model.parameters]
     if unknown := [name for name in initial if name not in names]:
         raise ValueError(f"initial has {unknown[0]!r}, but the parameters are {names}")
-    return {p.name: kinds.as_value(initial[p.name], p) for p in problem.free if p.name in initial}
+    return {p.name: as_value(initial[p.name], p) for p in problem.free if p.name in initial}
 
 
-def fit(model: Any, y: Any, initial: Any, restarts: Any, max_iterations: Any) -> Fit:
+def fit(model: Sum, y: Any, initial: Any, restarts: Any, max_iterations: Any) -> Fit:
     """Do the work of `StructuralTimeSeries.fit` for a `Sum`."""
     restarts = None if restarts is None else arrays.as_count(restarts, 0, "restarts")
     iterations = arrays.as_count(max_iterations, 1, "max_iterations")

@@ -9,12 +9,11 @@ import numpy as np
 import pybayes._core.arrays as arrays
 import pybayes.statespace.distribution as distribution
 import pybayes.sts.fitting.states as states
-import pybayes.sts.fitting.timeline as timelines
 from pybayes._core.types import Array
 from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.states import End
-from pybayes.sts.fitting.timeline import Timeline
+from pybayes.sts.fitting.timeline import Timeline, labelled
 
 
 class Marginals:
@@ -36,7 +35,7 @@ class Marginals:
         self.first_step = first_step
 
     def _out(self, values: Array) -> Any:
-        return timelines.labelled(self._timeline, values, self.first_step)
+        return labelled(self._timeline, values, self.first_step)
 
     @property
     def mean(self) -> Any:

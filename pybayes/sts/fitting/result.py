@@ -5,25 +5,26 @@ from __future__ import annotations
 import math
 import os
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.archive as archive
-import pybayes.sts.fitting.chart as charts
 import pybayes.sts.fitting.diagnostics as diagnostics
 import pybayes.sts.fitting.marginals as marginals
-import pybayes.sts.fitting.regressors as designs
-import pybayes.sts.fitting.report as report
 import pybayes.sts.fitting.states as states
-import pybayes.sts.fitting.timeline as timelines
 from pybayes._core.types import Array
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
+from pybayes.sts.fitting.chart import covariance
 from pybayes.sts.fitting.diagnostics import Backtest, LjungBox
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.problem import Problem
-from pybayes.sts.fitting.timeline import Timeline
+from pybayes.sts.fitting.regressors import any_unknown, extend, require, unknown
+from pybayes.sts.fitting.timeline import Timeline, labelled, read_more
+
+if TYPE_CHECKING:
+    from pybayes.sts.component import Sum
 
 
 def _plain(value: Any) -> Any:
@@ -64,17 +65,17 @@ class Fit:
     @cached_property
     def _errors(self) -> Array:
         fitted = Problem(self.model, self._problem.y[: self._fitted_steps])
-        return np.sqrt(charts.covariance(fitted, self._vector).diagonal())
+        return np.sqrt(covariance(fitted, self._vector).diagonal())
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Sum:
         """The `Sum` that was fitted."""
         return self._problem.model
 
     @property
     def y(self) -> Any:
         """The series on its regular grid, NaN where missing."""
-        return timelines.labelled(self._timeline, self._problem.y, 0)
+        return labelled(self._timeline, self._problem.y, 0)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -120,7 +121,7 @@ class Fit:
 
     def summary(self) -> str:
         """Return a table of the parameters and the scores."""
-        return report.summary(self)
+        return diagnostics.summary(self)
 
     def forecast(self, num_steps: int, regressors: Any = None) -> Forecast:
         """Predict the observations that follow the series.
@@ -133,8 +134,8 @@ class Fit:
             regressions, a mapping from their names to their rows.
         """
         steps, y = arrays.as_count(num_steps, 1, "num_steps"), self._problem.y
-        model = designs.extend(self.model, regressors, self._timeline, len(y), np.arange(steps))
-        model = designs.require(model, self._timeline, len(y), np.ones(steps, bool))
+        model = extend(self.model, regressors, self._timeline, len(y), np.arange(steps))
+        model = require(model, self._timeline, len(y), np.ones(steps, bool))
         problem = self._problem if model is self.model else Problem(model, y)
         return Forecast(problem, self._vector, self._end, self._timeline, steps)
 
@@ -146,12 +147,12 @@ class Fit:
         outputs = states.by_component(self._problem, self._vector, 0, len(self._problem.y))
         means, variances = states.smoothed(self._problem, self._vector, outputs)
         for i, component in enumerate(self.model.components):
-            unknown = designs.unknown(component, 0, len(means))
-            means[unknown, i] = variances[unknown, i] = np.nan
+            lacking = unknown(component, 0, len(means))
+            means[lacking, i] = variances[lacking, i] = np.nan
         return marginals.components(self._problem, (means, variances), self._timeline, 0)
 
     def _marginals(self, means: Array, variances: Array) -> Marginals:
-        unknown = designs.any_unknown(self.model, 0, len(means))
+        unknown = any_unknown(self.model, 0, len(means))
         means[unknown] = variances[unknown] = np.nan
         return Marginals(means, variances, self._timeline)
 
@@ -180,7 +181,7 @@ class Fit:
 
         They are NaN at gaps, and at the first steps, which go to determine the diffuse states.
         """
-        return timelines.labelled(self._timeline, self._residuals(), 0)
+        return labelled(self._timeline, self._residuals(), 0)
 
     def ljung_box(self, lags: int | None = None) -> LjungBox:
         """Test the `residuals` for autocorrelation up to `lags`, by default about 10.
@@ -202,9 +203,9 @@ class Fit:
             Their rows of the design matrix, as in `forecast`.
         """
         y, timeline = self._problem.y, self._timeline
-        more, steps = timelines.read_more(new_y, timeline, len(y))
-        model = designs.extend(self.model, regressors, timeline, len(y), steps)
-        model = designs.require(model, timeline, len(y), more == more)
+        more, steps = read_more(new_y, timeline, len(y))
+        model = extend(self.model, regressors, timeline, len(y), steps)
+        model = require(model, timeline, len(y), more == more)
         problem = Problem(model, np.concatenate([y, more]))
         fit = Fit(problem, timeline, self._vector, self.converged, self.message, self._fitted_steps)
         fit._end = states.advance(self._end, len(y), problem, self._vector)

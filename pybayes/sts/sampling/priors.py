@@ -10,10 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 import pybayes.mcmc._support as support
-import pybayes.sts.fitting.parameter as kinds
 from pybayes._core.types import Array
 from pybayes.pdfs.base import CPdf
-from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.fitting.parameter import Guess, Parameter, from_partials, to_partials
 
 _RANGES = {
     "scale": (0.0, math.inf),
@@ -66,7 +65,7 @@ class Prior:
             if self.pdf is not None:  # the Jacobian of Durbin and Levinson's recursion
                 lags = np.arange(self.size)
                 total += float((lags + 1) // 2 @ np.log1p(-value) + lags // 2 @ np.log1p(value))
-            value = self.sign * kinds.from_partials(value)
+            value = self.sign * from_partials(value)
         if self.pdf is None:
             return value, total + self._default(value)
         total += float(self.pdf.eval_log(value.copy()))
@@ -93,7 +92,7 @@ class Prior:
             with contextlib.suppress(NotImplementedError):
                 values = np.concatenate([values, self.pdf.samples(1000, rng=rng)])
         if self.polynomial:
-            values = kinds.to_partials(self.sign * values)
+            values = to_partials(self.sign * values)
         if self.kind in ("stationary", "invertible", "fraction"):
             values[0] = np.clip(values[0], _RANGES[self.kind][0] + 0.01, 0.99)
         for point in support.unconstrain(values, self.bounds):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.random import Generator
@@ -13,7 +13,6 @@ from numpy.random import Generator
 import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.fitting.search as search
-import pybayes.sts.sampling.horseshoe as horseshoe
 import pybayes.sts.sampling.weights as weights
 from pybayes._core.types import Array
 from pybayes.mcmc._chains import Plan, run_chains
@@ -22,9 +21,12 @@ from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.sampling.posterior import Posterior
 from pybayes.sts.sampling.priors import Prior
 
+if TYPE_CHECKING:
+    from pybayes.sts.component import Sum
+
 
 def sample(
-    model: Any, y: Any, priors: Any, plan: Plan, rng: Any, executor: Any, progress: Any
+    model: Sum, y: Any, priors: Any, plan: Plan, rng: Any, executor: Any, progress: Any
 ) -> Posterior:
     """Do the work of `StructuralTimeSeries.sample_posterior` for a `Sum`."""
     generator = arrays.as_generator(rng)
@@ -132,7 +134,7 @@ class _Structural:
         if self.design is not None:
             _, log_prior, data = walker.found
             now = data.given(state.scales)
-            now = horseshoe.update(self.design.horseshoes, state.taus, data, now, rng)
+            now = weights.update_horseshoes(self.design.horseshoes, state.taus, data, now, rng)
             state.scales, state.weights = now.scales, now.draw(rng)
             walker.log_density = log_prior + now.log_evidence
         return moved

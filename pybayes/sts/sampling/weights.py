@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -24,10 +24,16 @@ from pybayes.statespace.filtering import ForwardFilter
 from pybayes.sts.fitting.parameter import Parameter
 from pybayes.sts.fitting.problem import Problem
 
+if TYPE_CHECKING:
+    from pybayes.sts.component import Sum
+
+Horseshoes = list[tuple[slice, float]]  # the weights of each, and the width of its tau
+
+_SWEEPS = 4  # of a horseshoe for each pass of the filter, which costs about as much as they all do
 _VAGUE = 100.0  # a plain weight's prior lets its regressor explain the data so many times over
 
 
-def regressions(model: Any) -> list[Any]:
+def regressions(model: Sum) -> list[Any]:
     """The components of a `Sum` whose free weights a fit would carry as states."""
     return [
         part
@@ -40,7 +46,7 @@ def is_sparse(part: Any) -> bool:
     return hasattr(part, "weights_prior_scale")
 
 
-def silenced(model: Any, parts: list[Any], steps: int) -> Any:
+def silenced(model: Sum, parts: list[Any], steps: int) -> Any:
     """The model in which some regressions keep their places, but add nothing."""
     nothing = {
         "design_matrix": np.zeros((steps, 1)),
@@ -171,3 +177,63 @@ def _prior(part: Any, units: Array, given: Mapping[str, Any]) -> tuple[Array, Ar
         raise TypeError(f"the prior of {name} must be a GaussPdf, got {pdf!r}")
     variances, directions = np.linalg.eigh(pdf.covariance())
     return pdf.mean(), (directions * np.sqrt(np.maximum(variances, 0))).T
+
+
+def update_horseshoes(
+    horseshoes: Horseshoes, taus: Array, data: Whitened, now: Conditional, rng: Generator
+) -> Conditional:
+    """Move `taus` in place, and return the posterior of the weights under new scales.
+
+    The weights have scales s = tau * lambda, with lambda half-Cauchy of width 1 and tau half-Cauchy
+    of a given width (Carvalho, Polson and Scott, 2010). Given the weights tau can hardly move, so
+    it takes two other steps, one holding lambda and one holding s. Where the data hinder one of
+    them, the other is free.
+    """
+    for _ in range(_SWEEPS if horseshoes else 0):
+        weights, scales, proposed = now.draw(rng), now.scales.copy(), taus.copy()
+        for i, (own, width) in enumerate(horseshoes):
+            scales[own] = taus[i] * _local_scales(
+                scales[own] / taus[i], weights[own] / taus[i], rng
+            )
+            proposed[i] = _tau_given_scales(taus[i], scales[own], width, rng)
+        if (after := data.given(scales)).log_evidence > -math.inf:
+            now, taus[:] = after, proposed
+        now = _move_taus(horseshoes, taus, data, now, rng)
+    return now
+
+
+def _move_taus(
+    horseshoes: Horseshoes, taus: Array, data: Whitened, now: Conditional, rng: Generator
+) -> Conditional:
+    """A Metropolis step for each tau, holding lambda, with the weights integrated out."""
+    for i, (own, width) in enumerate(horseshoes):
+        factor, scales = math.exp(rng.standard_normal()), now.scales.copy()
+        scales[own] *= factor
+        after = data.given(scales)
+        gain = _log_prior(taus[i] * factor, width) - _log_prior(taus[i], width)
+        if gain + after.log_evidence - now.log_evidence > -rng.standard_exponential():
+            now, taus[i] = after, taus[i] * factor
+    return now
+
+
+def _log_prior(tau: float, width: float) -> float:
+    """The density of log(tau)."""
+    return -math.log(tau / width + width / tau)
+
+
+def _local_scales(lambdas: Array, ratios: Array, rng: Generator) -> Array:
+    """Slice-sample e = 1 / lambda^2, whose density is exp(-e ratio^2 / 2) / (1 + e)."""
+    precisions, rates = lambdas**-2, np.maximum(0.5 * ratios * ratios, 1e-200)
+    for heights, shares in 1 - rng.random((3, 2, len(lambdas))):
+        limits = (1 + precisions) / heights - 1
+        masses = np.maximum(shares * np.expm1(-rates * limits), 2.0**-53 - 1)
+        precisions = np.maximum(-np.log1p(masses) / rates, 1e-200)
+    return precisions**-0.5
+
+
+def _tau_given_scales(tau: float, scales: Array, width: float, rng: Generator) -> float:
+    def log_density(tau: float) -> float:
+        return _log_prior(tau, width) - float(np.log(tau + scales * scales / tau).sum())
+
+    other = tau * math.exp(3.4 / math.sqrt(len(scales) + 1) * rng.standard_normal())
+    return other if log_density(other) - log_density(tau) > -rng.standard_exponential() else tau
