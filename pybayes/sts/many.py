@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 import pybayes._core.arrays as arrays
-import pybayes.sts.fitting.timeline as timelines
 from pybayes._core.jobs import Progress, Workers
 from pybayes.sts.component import StructuralTimeSeries
 from pybayes.sts.fitting.result import Fit
+from pybayes.sts.series import is_pandas
 
 _CHUNK = 32  # the most series in one task
 
@@ -132,7 +132,7 @@ def fit_many(
 
 
 def _named_series(data: Any) -> dict[Hashable, Any]:
-    if timelines.is_pandas(data) and data.ndim == 2:
+    if is_pandas(data) and data.ndim == 2:
         if data.columns.has_duplicates:
             name = data.columns[data.columns.duplicated()][0]
             raise ValueError(f"data has more than one column named {name!r}")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -11,13 +10,13 @@ from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
-import pybayes.sts.fitting.regressors as regressors
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace.arguments import Steps
 from pybayes.statespace.systems import Start
 from pybayes.sts._structural import StructuralModel
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.series import read_design
 
 
 def dynamic_regression_system(
@@ -103,17 +102,9 @@ class _Regression(Native):
 
     def _read(self, design_matrix: Any, feature_names: Sequence[str] | None) -> int:
         """Keep the design, with its labels if it has any, and return its number of columns."""
-        self.design_matrix: Any = regressors.as_design(design_matrix, "design_matrix")
-        count = self.design_matrix.shape[1]
-        pandas = sys.modules.get("pandas")
-        if pandas and isinstance(design_matrix, (pandas.Series, pandas.DataFrame)):
-            self.design_matrix = pandas.DataFrame(self.design_matrix, design_matrix.index)
-            if feature_names is None and design_matrix.ndim == 2:
-                feature_names = list(design_matrix.columns)
-        self.feature_names = None if feature_names is None else [str(x) for x in feature_names]
-        if self.feature_names is not None and len(self.feature_names) != count:
-            raise ValueError(f"feature_names must hold {count} names, got {self.feature_names}")
-        return count
+        design = read_design(design_matrix, feature_names, "design_matrix")
+        self.design_matrix, self.feature_names = design
+        return self.design_matrix.shape[1]
 
     def _regressors(self) -> Any:
         return self.design_matrix
