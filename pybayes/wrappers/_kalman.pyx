@@ -65,7 +65,7 @@ cdef extern from "kalman.h" nogil:
     ctypedef struct pb_kalman_kernels:
         size_t workspace_bytes(Py_ssize_t n, Py_ssize_t j, Py_ssize_t columns, pb_multipliers)
         pb_workspace* workspace(void*, Py_ssize_t, Py_ssize_t, Py_ssize_t, pb_multipliers)
-        void forget(pb_workspace*, const double*)
+        void forget(pb_workspace*, const double*) noexcept nogil
         int sweep(pb_workspace*, const pb_job*) except 1 nogil
         int step_bank(pb_workspace*, const pb_job*) except 1 nogil
         int smooth_filtered(pb_workspace*, const pb_job*) except 1 nogil
