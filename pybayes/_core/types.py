@@ -87,3 +87,31 @@ class Trace(NamedTuple):
     """(G, T, j, j)."""
     innovations: Any = None
     """(G, M, T, j): whitened one output after another; 0 where missing or without variance."""
+
+
+# (row, column, slot, weight): one addend of an entry of a `LaneFilter`'s matrix.
+Term: TypeAlias = tuple[Any, Any, int, Any]
+
+
+class LaneResult(NamedTuple):
+    """What a `LaneFilter` gives for G members and S series; NaN for a member that fails.
+
+    The log-likelihood is -(count log(2 pi) + log_det + squares) / 2.
+    """
+
+    log_det: Array
+    """(G,)."""
+    count: Array  # type: ignore[assignment]
+    """(G,): the observations, less the diffuse directions that they determine."""
+    pivot_share: Array
+    """(G,): the least share of a diffuse direction's effect that no earlier direction has too."""
+    squares: Array
+    """(G, S)."""
+    means: Array
+    """(G, S, n): predicted for the step after the last."""
+    covs: Array
+    """(G, n, n)."""
+    predictions: Array
+    """(G, S, keep): of y[t] given the steps before it."""
+    variances: Array
+    """(G, keep): infinite where that depends on a direction not yet determined."""
