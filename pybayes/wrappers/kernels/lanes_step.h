@@ -21,6 +21,9 @@ PB_INLINE wide wide_load(const double *from)
 }
 PB_INLINE void wide_store(double *to, wide a) { vec_store(to, a.low), vec_store(to + LANES, a.high); }
 
+/* GCC copies a struct in pieces narrower than a vector, and the next load then stalls on them. */
+PB_INLINE void wide_copy(wide *to, const wide *from) { to->low = from->low, to->high = from->high; }
+
 #define PB_BY_HALVES(op, a, b) ((wide){op(a.low, b.low), op(a.high, b.high)})
 PB_INLINE wide wide_add(wide a, wide b) { return PB_BY_HALVES(vec_add, a, b); }
 PB_INLINE wide wide_sub(wide a, wide b) { return PB_BY_HALVES(vec_sub, a, b); }
@@ -136,7 +139,7 @@ PB_INLINE void lanes_predict_mean(wide *x, const wide_row *A, ptrdiff_t count, w
     for (ptrdiff_t r = 0; r < count; r++)
         room[r] = lanes_dot(A + r, x);
     for (ptrdiff_t r = 0; r < count; r++)
-        x[A[r].state] = room[r];
+        wide_copy(x + A[r].state, room + r);
 }
 
 /* P = A P A', likewise, with the rows in order. `room` holds count * n values. */
@@ -150,9 +153,9 @@ PB_INLINE void lanes_predict_cov(ptrdiff_t n, wide *P, const wide_row *A, ptrdif
         ptrdiff_t i = A[r].state;
         if (count < n) {
             for (ptrdiff_t j = 0; j < i; j++)
-                P[i * n + j] = cross[j];
+                wide_copy(P + i * n + j, cross + j);
             for (ptrdiff_t j = i + 1; j < n; j++)
-                P[j * n + i] = cross[j];
+                wide_copy(P + j * n + i, cross + j);
         }
         for (ptrdiff_t s = 0; s <= r; s++)
             P[i * n + A[s].state] = lanes_dot(A + s, cross);
