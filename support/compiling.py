@@ -23,6 +23,7 @@ DIRECTIVES = {
     "nonecheck": True,  # an object whose __init__ never ran must raise, not crash
     "auto_pickle": False,  # Cython's own pickles would not open in the pure build
     "binding": False,
+    "emit_code_comments": False,
     "embedsignature": True,
     "embedsignature.format": "clinic",
 }
@@ -31,6 +32,12 @@ DIRECTIVES = {
 BY_HAND = ("kalman", "lanes", "square_root")
 GCC_UNROLLING = ["-fpeel-loops", "--param=max-completely-peeled-insns=400"]
 CLANG_UNROLLING = ["-mllvm", "-unroll-runtime=false"]
+# Code that mostly calls Python gains from -O1's inlining, but not from these slow passes of it.
+GCC_SLOW_PASSES = """
+    dse if-conversion if-conversion2 move-loop-invariants shrink-wrap ssa-phiopt thread-jumps
+    tree-bit-ccp tree-ccp tree-ch tree-dominator-opts tree-dse tree-fre tree-loop-optimize tree-pta
+    tree-reassoc tree-sink tree-slsr tree-sra
+"""
 
 
 def setting(name: str, choices: tuple[str, ...]) -> str:
@@ -63,9 +70,8 @@ def is_twin(extension: Extension) -> bool:
 
 def optimisation(extension: Extension) -> str:
     """Each level takes twice as long to compile as the last, and only per-step code repays it."""
-    if is_twin(extension) or extension.name in ("pybayes._core.state", "pybayes.filters.kalman"):
-        return "-O2"
-    return "-Og" if extension.name.split(".")[1] in ("statespace", "sts", "mcmc") else "-O1"
+    hot = ("pybayes._core.state", "pybayes.filters.kalman")
+    return "-O2" if is_twin(extension) or extension.name in hot else "-O1"
 
 
 def included_files(source: Path) -> set[Path]:
@@ -116,7 +122,8 @@ class BuildExtensions(build_ext):
             if len(self.vector_paths()) > 1:
                 extension.define_macros.append(("PB_HAVE_AVX2", "1"))
             level = "-O0" if asked_for("-O0") else optimisation(extension)
-            extension.extra_compile_args = self.flags(level)
+            slow = GCC_SLOW_PASSES.split() if level == "-O1" and not self.is_clang else []
+            extension.extra_compile_args = self.flags(level, *[f"-fno-{name}" for name in slow])
         super().build_extensions()
 
     def compiler_version(self) -> str:
@@ -175,7 +182,7 @@ class BuildExtensions(build_ext):
         is_x86 = sysconfig.get_platform().endswith(("x86_64", "amd64"))
         is_x86 = is_x86 and "arm64" not in os.environ.get("ARCHFLAGS", "")
         if is_x86 and self.compiler.compiler_type != "msvc":
-            paths["avx2"] = ["-mavx2", "-mfma"]
+            paths = {"generic": ["-DPB_FALLBACK"], "avx2": ["-mavx2", "-mfma"]}
         return paths
 
     def flags(self, *flags: str) -> list[str]:

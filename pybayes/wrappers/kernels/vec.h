@@ -8,14 +8,23 @@
 #include <stddef.h>
 #include <string.h>
 
-/* With a sanitizer's checks in them, the inlined kernels would take many minutes to compile. */
-#if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
+/* Forced inlining is what makes the kernels fast, and slow to compile. It is left out of the path
+ * that x86 takes only without AVX2, and under a sanitizer, where it would take minutes. */
+#if defined(PB_FALLBACK) || defined(__SANITIZE_ADDRESS__)
+#define PB_INLINE static inline
+#elif defined(__GNUC__) || defined(__clang__)
 #define PB_INLINE static inline __attribute__((always_inline))
+#elif defined(_MSC_VER)
+#define PB_INLINE static __forceinline
+#else
+#define PB_INLINE static inline
+#endif
+
+#if defined(__GNUC__) || defined(__clang__)
 #define PB_NOINLINE static __attribute__((noinline, unused))
 #define PB_UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #else
-#define PB_INLINE static inline
-#define PB_NOINLINE static inline
+#define PB_NOINLINE static
 #define PB_UNLIKELY(condition) (condition)
 #endif
 
@@ -23,10 +32,11 @@ enum { LANES = 4 };
 
 #if defined(__GNUC__) && !defined(PB_PLAIN_C)
 #define PB_VECTOR_EXTENSIONS 1
-#ifdef __AVX2__
+#endif
+
+#if defined(PB_VECTOR_EXTENSIONS) && defined(__AVX2__)
 #define PB_AVX2_INTRINSICS 1
 #include <immintrin.h>
-#endif
 
 typedef double vec __attribute__((vector_size(32)));
 typedef double unaligned_vec __attribute__((vector_size(32), aligned(8)));
@@ -43,22 +53,53 @@ PB_INLINE vec vec_add_product(vec sum, vec a, vec b) { return sum + a * b; }
 
 #else
 
+/* A vec is made of parts that each fill a register. GCC would keep a wider vector in memory. */
+#ifdef PB_VECTOR_EXTENSIONS
+
+typedef double pair __attribute__((vector_size(16)));
+typedef double unaligned_pair __attribute__((vector_size(16), aligned(8)));
 typedef struct {
-    double lane[LANES];
+    pair part[2];
 } vec;
 
-PB_INLINE vec vec_of(double a, double b, double c, double d) { return (vec){{a, b, c, d}}; }
-PB_INLINE double vec_lane(vec a, int i) { return a.lane[i]; }
-PB_INLINE vec vec_load(const double *from) { return vec_of(from[0], from[1], from[2], from[3]); }
-PB_INLINE void vec_store(double *to, vec a) { memcpy(to, a.lane, sizeof a.lane); }
+#define PB_PARTS(a, b, c, d) {{{a, b}, {c, d}}}
+#define PB_PARTWISE(a, op, b) {{a.part[0] op b.part[0], a.part[1] op b.part[1]}}
 
-#define PB_LANEWISE(a, op, b)                                                                      \
-    vec_of(a.lane[0] op b.lane[0], a.lane[1] op b.lane[1], a.lane[2] op b.lane[2],                 \
-           a.lane[3] op b.lane[3])
-PB_INLINE vec vec_add(vec a, vec b) { return PB_LANEWISE(a, +, b); }
-PB_INLINE vec vec_sub(vec a, vec b) { return PB_LANEWISE(a, -, b); }
-PB_INLINE vec vec_mul(vec a, vec b) { return PB_LANEWISE(a, *, b); }
-PB_INLINE vec vec_div(vec a, vec b) { return PB_LANEWISE(a, /, b); }
+PB_INLINE double vec_lane(vec a, int i) { return i < 2 ? a.part[0][i] : a.part[1][i - 2]; }
+
+PB_INLINE vec vec_load(const double *from)
+{
+    return (vec){{*(const unaligned_pair *)from, *(const unaligned_pair *)(from + 2)}};
+}
+
+PB_INLINE void vec_store(double *to, vec a)
+{
+    *(unaligned_pair *)to = a.part[0];
+    *(unaligned_pair *)(to + 2) = a.part[1];
+}
+
+#else
+
+typedef struct {
+    double part[LANES];
+} vec;
+
+#define PB_PARTS(a, b, c, d) {{a, b, c, d}}
+#define PB_PARTWISE(a, op, b)                                                                      \
+    {{a.part[0] op b.part[0], a.part[1] op b.part[1], a.part[2] op b.part[2],                      \
+      a.part[3] op b.part[3]}}
+
+PB_INLINE double vec_lane(vec a, int i) { return a.part[i]; }
+PB_INLINE vec vec_load(const double *from) { return (vec){{from[0], from[1], from[2], from[3]}}; }
+PB_INLINE void vec_store(double *to, vec a) { memcpy(to, a.part, sizeof a.part); }
+
+#endif
+
+PB_INLINE vec vec_of(double a, double b, double c, double d) { return (vec)PB_PARTS(a, b, c, d); }
+PB_INLINE vec vec_add(vec a, vec b) { return (vec)PB_PARTWISE(a, +, b); }
+PB_INLINE vec vec_sub(vec a, vec b) { return (vec)PB_PARTWISE(a, -, b); }
+PB_INLINE vec vec_mul(vec a, vec b) { return (vec)PB_PARTWISE(a, *, b); }
+PB_INLINE vec vec_div(vec a, vec b) { return (vec)PB_PARTWISE(a, /, b); }
 PB_INLINE vec vec_add_product(vec sum, vec a, vec b) { return vec_add(sum, vec_mul(a, b)); }
 
 #endif

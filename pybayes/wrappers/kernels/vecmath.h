@@ -14,7 +14,7 @@
 
 /* ---- Four 64-bit words ---- */
 
-#ifdef PB_VECTOR_EXTENSIONS
+#ifdef PB_AVX2_INTRINSICS
 
 typedef uint64_t bits __attribute__((vector_size(32)));
 
@@ -34,32 +34,37 @@ PB_INLINE vec bits_as_vec(bits a) { return (vec)a; }
 
 #else
 
+#ifdef PB_VECTOR_EXTENSIONS
+typedef uint64_t words __attribute__((vector_size(16)));
+#else
+typedef uint64_t words;
+#endif
+
 typedef struct {
-    uint64_t lane[LANES];
+    words part[sizeof(vec) / sizeof(words)];
 } bits;
 
 PB_INLINE bits bits_of(uint64_t a, uint64_t b, uint64_t c, uint64_t d)
 {
-    return (bits){{a, b, c, d}};
+    return (bits)PB_PARTS(a, b, c, d);
 }
 
-#define PB_WORDWISE(a, op, b)                                                                      \
-    bits_of(a.lane[0] op b.lane[0], a.lane[1] op b.lane[1], a.lane[2] op b.lane[2],                \
-            a.lane[3] op b.lane[3])
-PB_INLINE bits bits_add(bits a, bits b) { return PB_WORDWISE(a, +, b); }
-PB_INLINE bits bits_sub(bits a, bits b) { return PB_WORDWISE(a, -, b); }
-PB_INLINE bits bits_and(bits a, bits b) { return PB_WORDWISE(a, &, b); }
-PB_INLINE bits bits_or(bits a, bits b) { return PB_WORDWISE(a, |, b); }
-PB_INLINE bits bits_xor(bits a, bits b) { return PB_WORDWISE(a, ^, b); }
+PB_INLINE bits bits_add(bits a, bits b) { return (bits)PB_PARTWISE(a, +, b); }
+PB_INLINE bits bits_sub(bits a, bits b) { return (bits)PB_PARTWISE(a, -, b); }
+PB_INLINE bits bits_and(bits a, bits b) { return (bits)PB_PARTWISE(a, &, b); }
+PB_INLINE bits bits_or(bits a, bits b) { return (bits)PB_PARTWISE(a, |, b); }
+PB_INLINE bits bits_xor(bits a, bits b) { return (bits)PB_PARTWISE(a, ^, b); }
 
-PB_INLINE bits bits_left(bits a, int by)
+PB_INLINE bits bits_left(bits a, int places)
 {
-    return bits_of(a.lane[0] << by, a.lane[1] << by, a.lane[2] << by, a.lane[3] << by);
+    const bits by = bits_of(places, places, places, places);
+    return (bits)PB_PARTWISE(a, <<, by);
 }
 
-PB_INLINE bits bits_right(bits a, int by)
+PB_INLINE bits bits_right(bits a, int places)
 {
-    return bits_of(a.lane[0] >> by, a.lane[1] >> by, a.lane[2] >> by, a.lane[3] >> by);
+    const bits by = bits_of(places, places, places, places);
+    return (bits)PB_PARTWISE(a, >>, by);
 }
 
 PB_INLINE bits vec_as_bits(vec a)
@@ -97,17 +102,10 @@ PB_INLINE vec vec_sqrt(vec a) { return _mm256_sqrt_pd(a); }
 
 #ifdef PB_VECTOR_EXTENSIONS
 
-/* False where either is NaN. By halves: a comparison wider than a register goes lane by lane. */
+/* False where either is NaN. */
 PB_INLINE bits vec_less(vec a, vec b)
 {
-    typedef double pair __attribute__((vector_size(16)));
-    union {
-        vec whole;
-        pair half[2];
-    } left = {a}, right = {b}, mask;
-    mask.half[0] = (pair)(left.half[0] < right.half[0]);
-    mask.half[1] = (pair)(left.half[1] < right.half[1]);
-    return (bits)mask.whole;
+    return (bits){{(words)(a.part[0] < b.part[0]), (words)(a.part[1] < b.part[1])}};
 }
 
 #else
