@@ -25,6 +25,8 @@ MOVED: dict[str, tuple[str, ...]] = {
     "sts.components.sparse": ("sts.regression",),
     "sts.components.trend": ("sts.trend",),
     "sts.smooth_seasonal": ("sts.seasonal",),
+    "sts.fitting.timeline": ("sts.series",),
+    "sts.sampling.mixture": ("sts.sampling.posterior",),
     "wrappers.system": ("_core.types",),
 }
 

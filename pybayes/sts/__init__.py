@@ -8,6 +8,7 @@ from pybayes.sts.autoregressive import (
     AutoregressiveStateSpaceModel,
 )
 from pybayes.sts.component import StructuralTimeSeries, Sum
+from pybayes.sts.fitting.anomalies import Anomaly
 from pybayes.sts.fitting.diagnostics import Backtest, LjungBox
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.parameter import Parameter
@@ -54,6 +55,7 @@ __all__ = [
     "StructuralTimeSeries",
     "Sum",
     # Fits and their results
+    "Anomaly",
     "Backtest",
     "Fit",
     "Fits",

@@ -11,6 +11,7 @@ import numpy as np
 import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
 import pybayes.sts._structural as structural
+import pybayes.sts.fitting.archive as archive
 import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.sampling.sampler as sampler
 from pybayes._core.overrides import overrides
@@ -67,6 +68,7 @@ class StructuralTimeSeries:
         self,
         y: Any,
         *,
+        transform: str | float | None = None,
         initial: Mapping[str, Any] | None = None,
         restarts: int | None = None,
         max_iterations: int = 200,
@@ -80,6 +82,9 @@ class StructuralTimeSeries:
         ----------
         y : array_like, (T,), or pandas.Series
             NaN where missing. Labels that a pandas index skips are missing too.
+        transform : "log" or float, optional
+            Fit the logarithm of `y`, or its Box-Cox transform with this power, for a series whose
+            swings grow with its level. Forecasts come back in the units of `y`.
         initial : mapping, optional
             Values for the first search to start from, named as in `Fit.params`.
         restarts : int, optional
@@ -89,12 +94,13 @@ class StructuralTimeSeries:
             The most steps in one search.
         """
         self._check_fittable()
-        return estimation.fit(self._as_sum(), y, initial, restarts, max_iterations)
+        return estimation.fit(self._as_sum(), y, transform, initial, restarts, max_iterations)
 
     def sample_posterior(
         self,
         y: Any,
         *,
+        transform: str | float | None = None,
         priors: Mapping[str, Any] | None = None,
         draws: int = 1000,
         warmup: int = 500,
@@ -109,6 +115,7 @@ class StructuralTimeSeries:
         Parameters
         ----------
         y : array_like, (T,), or pandas.Series
+        transform : "log" or float, optional
             As for `fit`.
         priors : mapping, optional
             From names as in `Fit.params` to a `Pdf` each. The defaults are scaled to the data.
@@ -116,7 +123,7 @@ class StructuralTimeSeries:
             As for :func:`pybayes.mcmc.sample`.
         """
         plan = as_plan(chains, warmup, draws, thin)
-        return sampler.sample(self._as_sum(), y, priors, plan, rng, executor, progress)
+        return sampler.sample(self._as_sum(), y, transform, priors, plan, rng, executor, progress)
 
     def _check_fittable(self) -> None:
         """Refuse maximum likelihood if it would make no sense."""
@@ -209,6 +216,13 @@ class StructuralTimeSeries:
     def _regressors(self) -> Any:
         """The design matrix, if there is one."""
         return None
+
+    def _has_fixed_weights(self) -> bool:
+        return any([p.name == "weights" and p.value is not None for p in self.parameters])
+
+    def _periods(self) -> list[float]:
+        """The lengths in steps of the cycles that it is known to have."""
+        return []
 
     def _with(self, **attributes: Any) -> Any:
         changed = copy.copy(self)
@@ -397,9 +411,37 @@ class Sum(StructuralTimeSeries):
         fixed = [p.value for p in self.parameters if p.kind == "scale" and p.value is not None]
         return all([part._is_native() for part in self.components]) and not np.any(fixed)
 
+    def _periods(self) -> list[float]:
+        return [period for part in self.components for period in part._periods()]
+
+    def _regressions(self) -> list[StructuralTimeSeries]:
+        """The components whose free weights are constant states."""
+        return [
+            part
+            for part in self.components
+            if [p.name for p in part.parameters] == ["weights"] and not part._explicit_parameters()
+        ]
+
+    def _shifted(self, origins: Mapping[str, Array]) -> Sum:
+        """The model with a row taken from every row of some design matrices, by name."""
+        components = list(self.components)
+        for i, part in enumerate(components):
+            if (origin := origins.get(part.name)) is not None:
+                design = part._regressors() - origin
+                design[np.abs(design) <= 1e-14 * np.abs(origin)] = 0  # rounding is no variation
+                components[i] = part._with(design_matrix=design)
+        return self._with(components=tuple(components)) if origins else self
+
     def _without_offset(self) -> Sum:
+        """The model with a free offset fixed at zero."""
         noise, offset, *rest = self.parameters
-        return self._with(parameters=(noise, offset._replace(value=0.0), *rest))
+        return self._with(parameters=(noise, offset._replace(value=offset.value or 0.0), *rest))
+
+    def _with_offset_state(self) -> Sum:
+        """The model whose offset is one more state, the last: a level that never moves."""
+        level = archive.FAMILIES["LocalLevel"](level_scale=0.0, name="(offset)")
+        noise = self._settings()["observation_noise_scale"]
+        return Sum([*self.components, level], 0.0, noise, self.name)
 
     def _settings(self) -> Values:
         """The values of the sum's own two parameters, None where free."""

@@ -10,16 +10,15 @@ import numpy as np
 
 import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.archive as archive
+import pybayes.sts.fitting.box_cox as box_cox
 import pybayes.sts.fitting.regressors as regressors
+import pybayes.sts.series as series
 from pybayes.sts.autoregressive import (
     Autoregressive,
     AutoregressiveIntegratedMovingAverage,
 )
 from pybayes.sts.component import StructuralTimeSeries, Sum
-from pybayes.sts.fitting.parameter import as_value
-from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.fitting.result import Fit
-from pybayes.sts.fitting.timeline import as_values
 from pybayes.sts.regression import DynamicLinearRegression, LinearRegression
 from pybayes.sts.seasonal import Seasonal, SmoothSeasonal
 from pybayes.sts.trend import LocalLevel, LocalLinearTrend, SemiLocalLinearTrend
@@ -57,26 +56,46 @@ def load(path: str | os.PathLike[str], components: Sequence[StructuralTimeSeries
         return _fit(saved, list(components))
     except _ComponentNeeded as error:
         raise ValueError(f"{path} {error}") from None
-    except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
+    except archive.TooLarge as error:
+        raise ValueError(f"{path} cannot be opened: {error}") from None
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error
 
 
 def _fit(saved: Any, custom: list[Any]) -> Fit:
     outline = saved["model"]
+    archive.check_size(archive.count_states(outline["components"]))
     model = Sum(
         [_component(component, custom) for component in outline["components"]],
         outline["constant_offset"],
         outline["observation_noise_scale"],
         outline["name"],
     )
-    y = as_values(saved["y"], "y")
+    y = series.as_values(saved["y"], "y")
     fitted = arrays.as_count(saved["num_fitted_steps"], 1, "num_fitted_steps")
     if np.isnan(y[:fitted]).all():
         raise ValueError("y has no observations")
-    problem = Problem(regressors.require(model, None, 0, y == y), y)
-    vector = problem.vector({p.name: as_value(saved["estimates"][p.name], p) for p in problem.free})
-    timeline = archive.read_timeline(saved["index"])
-    return Fit(problem, timeline, vector, bool(saved["converged"]), str(saved["message"]), fitted)
+    state = {
+        "model": regressors.require(model, None, 0, y == y),
+        "y": y,
+        "index": series.decode_timeline(saved["index"]),
+        "transform": box_cox.as_power(saved.get("transform")),
+        "diffuse_offset": bool(saved.get("diffuse_offset")),
+        "estimates": saved["estimates"],
+        "converged": bool(saved["converged"]),
+        "message": str(saved["message"]),
+        "num_fitted_steps": fitted,
+    }
+    fit = Fit.__new__(Fit)
+    fit.__setstate__(state)
+    return fit
 
 
 def _component(saved: Any, custom: list[Any]) -> Any:

@@ -87,7 +87,7 @@ def test_a_component_of_ones_own_is_passed_again(tmp_path):
         (lambda text: "", "damaged"),
         (lambda text: "[1]", "not a saved fit"),
         (lambda text: text.replace("0.05", "0.06"), "do not match its checksum"),
-        (lambda text: text.replace('"version":1', '"version":2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"version":1', '"version":3'), "version 3.*upgrade"),
     ],
 )
 def test_a_spoilt_file(spoil, match, tmp_path):

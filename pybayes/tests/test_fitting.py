@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import pybayes
 from pybayes import datasets, sts
-from pybayes.sts.fitting import estimation, parameter
+from pybayes.sts.fitting import parameter
+from pybayes.sts.fitting.problem import Problem
 from pybayes.tests.fitting_models import MeanReverting, walk
 
 ARIMA = sts.AutoregressiveIntegratedMovingAverage
@@ -256,7 +257,7 @@ def test_a_batch_agrees_with_the_state_space_models():
             MeanReverting(),
         ]
     )
-    problem = estimation.prepare(model, y)[0]
+    problem = Problem(model._without_offset(), y)
     vectors = rng.uniform(0.1, 0.4, (3, problem.size))
     totals, (means, variances) = problem.log_likelihoods(vectors), problem.forecasts(vectors, 4)
     for i, vector in enumerate(vectors):
@@ -280,7 +281,7 @@ def test_a_batch_of_scales_alone_agrees_with_the_state_space_models(count):
         sts.DynamicLinearRegression(rng.normal(size=(40, 2))),
     ]
     y, model = walk(40), sts.Sum(components, constant_offset=2.0)
-    problem = estimation.prepare(model, y)[0]
+    problem = Problem(model._without_offset(), y)
     assert {free.kind for free in problem.free} == {"scale"}
     vectors = rng.random((count, problem.size))
     expected = [model.make_state_space_model(40, problem.values(v)).log_prob(y) for v in vectors]

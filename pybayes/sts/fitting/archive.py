@@ -5,24 +5,35 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import shutil
+import stat
 import uuid
 import zlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pybayes.sts.series import decode_timeline, encode_timeline
-
-read_timeline = decode_timeline
+from pybayes.sts.series import encode_timeline
 
 if TYPE_CHECKING:
     from pybayes.sts.component import StructuralTimeSeries
 
 FORMAT = "pybayes.sts.Fit"
-VERSION = 1
+VERSION = 2
+# A few bytes can ask for any number of states, and each covariance holds its square.
+MOST_STATES = 2048
 # The classes that a file names and `load` makes again from their arguments.
 FAMILIES: dict[str, type] = {}
+
+# All that format 1 has. A fit that needs no more is written in it, so that 1.0 can open it.
+_FIT_1 = "model y index estimates converged message num_fitted_steps diffuse_offset"
+_INDEX_1 = "type first step name series_name time_zone unit period"
+_INDEX_TYPES_1 = "number datetime timedelta period"
+_ARGUMENTS_1 = """
+    name level_scale slope_scale slope_mean autoregressive_coef drift_scale num_seasons
+    num_steps_per_season constrain_mean_effect_to_zero period frequency_multipliers order
+    coefficients ar_order ma_order integration_degree ar_coefficients ma_coefficients level_drift
+    design_matrix feature_names weights
+"""
 
 
 def register(*families: type) -> None:
@@ -57,11 +68,43 @@ def describe(state: dict[str, Any]) -> dict[str, Any]:
         **model._settings(),
         "components": [describe_component(component) for component in model.components],
     }
+    check_size(count_states(described["components"]))
     return plain({**state, "model": described, "index": encode_timeline(state["index"])})
 
 
-def _text(value: Any) -> str:
-    return json.dumps(value, separators=(",", ":"), allow_nan=False)
+def count_states(components: list[dict[str, Any]]) -> int:
+    """About how many states some described components have, found without making them."""
+    total = 0
+    for component in components:
+        given = component.get("arguments", component)
+        counts = "num_seasons", "order", "ar_order", "ma_order", "integration_degree"
+        size = sum([abs(given.get(name, 0)) for name in counts])
+        size += 2 * np.size(given.get("frequency_multipliers", ()))
+        size += np.size((given.get("design_matrix") or [()])[0])
+        total += max(size, 1)
+    return total
+
+
+class TooLarge(ValueError):
+    """A model is past the limit that saving and loading share."""
+
+
+def check_size(states: int) -> None:
+    if not states <= MOST_STATES:
+        raise TooLarge(
+            f"the model has about {states} states, and the limit for a saved fit is {MOST_STATES}: "
+            "for a long period use SmoothSeasonal, which needs few"
+        )
+
+
+def _version_needed(fit: dict[str, Any]) -> int:
+    index, components = fit["index"] or {"type": "number"}, fit["model"].get("components")
+    if components is None:
+        return 2
+    arguments = [name for component in components for name in component.get("arguments", ())]
+    used = [(fit, _FIT_1), (index, _INDEX_1), ([index["type"]], _INDEX_TYPES_1)]
+    used.append((arguments, _ARGUMENTS_1))
+    return 1 if all([set(names) <= set(known.split()) for names, known in used]) else 2
 
 
 def checksum(fit: Any) -> int:
@@ -71,23 +114,54 @@ def checksum(fit: Any) -> int:
 
 
 def write(path: Any, fit: dict[str, Any]) -> None:
-    """Write a new file beside `path`, and then put it in its place in one step."""
-    text = _text({"format": FORMAT, "version": VERSION, "checksum": checksum(fit), "fit": fit})
-    target = os.path.realpath(os.fsdecode(path))
-    draft = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.tmp")
+    """Write the file of a described fit, in the oldest format that can hold it."""
+    saved = {"format": FORMAT, "version": _version_needed(fit), "checksum": checksum(fit)}
+    text = json.dumps({**saved, "fit": fit}, separators=(",", ":"), allow_nan=False) + "\n"
+    path = os.fsdecode(path)
     try:
-        with open(draft, "x", encoding="ascii") as file:
-            file.write(text + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+        old = os.stat(path) if os.path.exists(path) else None
+        if old is None or stat.S_ISREG(old.st_mode):
+            _replace(os.path.realpath(path), text, old)
+        else:  # a pipe or a device must stay one
+            with open(path, "w", encoding="ascii") as file:
+                file.write(text)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise OSError(error.errno, error.strerror, path) from None
+
+
+def _replace(target: str, text: str, old: os.stat_result | None) -> None:
+    """Write a draft beside `target`, never open to more people than it, and swap them durably."""
+    folder = os.path.dirname(target)
+    draft = os.path.join(folder, f".{uuid.uuid4().hex}.tmp")
+    mode = 0o666 if old is None else old.st_mode & 0o600
+    try:
+        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+        with open(descriptor, "w", encoding="ascii") as file:
+            file.write(text)
+            file.flush()
+            if old is not None:
+                _copy_access(old, draft)
+            os.fsync(descriptor)
+        os.replace(draft, target)
     finally:
         with contextlib.suppress(OSError):
             os.remove(draft)
+    with contextlib.suppress(OSError):  # Windows and some file systems cannot sync a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _copy_access(old: os.stat_result, draft: str) -> None:
+    """Give the draft the old file's owners and mode; another group gets none of its rights."""
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):
+            os.chown(draft, -1, old.st_gid)
+            os.chown(draft, old.st_uid, -1)
+    same_group = os.stat(draft).st_gid == old.st_gid
+    os.chmod(draft, stat.S_IMODE(old.st_mode) & (0o777 if same_group else 0o707))
 
 
 def read(path: Any) -> Any:

@@ -26,17 +26,24 @@ if TYPE_CHECKING:
 
 
 def sample(
-    model: Sum, y: Any, priors: Any, plan: Plan, rng: Any, executor: Any, progress: Any
+    model: Sum,
+    y: Any,
+    transform: Any,
+    priors: Any,
+    plan: Plan,
+    rng: Any,
+    executor: Any,
+    progress: Any,
 ) -> Posterior:
-    """Do the work of `StructuralTimeSeries.sample_posterior` for a `Sum`."""
+    """Do the work of `StructuralTimeSeries.sample_posterior`."""
     generator = arrays.as_generator(rng)
-    whole, timeline = estimation.prepare(model, y)
-    parts, steps = weights.regressions(whole.model), len(whole.y)
+    model, data = estimation.prepare(model, y, transform)
+    parts, steps = model._regressions(), len(data.y)
     # Enough regressors can mimic any offset, but not under a prior that keeps most of them out.
-    dense = weights.silenced(whole.model, list(filter(weights.is_sparse, parts)), steps)
-    own = estimation.prepare(dense._with(parameters=model.parameters), whole.y)[0].model.parameters
-    model = whole.model._with(parameters=own)
-    problem = Problem(weights.silenced(model, parts, steps), whole.y)
+    dense = weights.silenced(model, list(filter(weights.is_sparse, parts)), steps)
+    if not estimation.needs_offset(dense, data.z):
+        model = model._without_offset()
+    problem = Problem(weights.silenced(model, parts, steps), data.z)
 
     shapes = {parameter.name: parameter.shape for parameter in problem.free}
     shapes |= {f"{part.name}/weights": part.parameters[0].shape for part in parts}
@@ -52,7 +59,7 @@ def sample(
     design = weights.Design(parts, problem, priors) if parts else None
     sampler = _Structural(problem, design, priors, generator)
     records, rates = run_chains(sampler, plan, generator, executor, progress)
-    return Posterior(records[:, :, 1:], shapes, records[:, :, 0], rates, model, whole.y, timeline)
+    return Posterior(records[:, :, 1:], shapes, records[:, :, 0], rates, model, data)
 
 
 class _State:

@@ -33,15 +33,6 @@ _SWEEPS = 4  # of a horseshoe for each pass of the filter, which costs about as 
 _VAGUE = 100.0  # a plain weight's prior lets its regressor explain the data so many times over
 
 
-def regressions(model: Sum) -> list[Any]:
-    """The components of a `Sum` whose free weights a fit would carry as states."""
-    return [
-        part
-        for part in model.components
-        if [p.name for p in part.parameters] == ["weights"] and not part._explicit_parameters()
-    ]
-
-
 def is_sparse(part: Any) -> bool:
     return hasattr(part, "weights_prior_scale")
 
