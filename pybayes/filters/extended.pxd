@@ -1,7 +1,6 @@
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._nonlinear as _nonlinear
-from pybayes.filters._function cimport ModelFunction
-from pybayes.filters.nonlinear cimport NonlinearFilter
+from pybayes.filters.nonlinear cimport ModelFunction, NonlinearFilter
 
 
 cdef class ExtendedKalmanFilter(NonlinearFilter):

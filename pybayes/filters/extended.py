@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._nonlinear as _nonlinear
+from pybayes._core.callbacks import Function
 from pybayes._core.types import Array
-from pybayes.filters._function import Callback, ModelFunction
-from pybayes.filters.nonlinear import NonlinearFilter
+from pybayes.filters.nonlinear import ModelFunction, NonlinearFilter
 from pybayes.pdfs.gauss import GaussPdf
 
 
@@ -57,14 +57,14 @@ class ExtendedKalmanFilter(NonlinearFilter):
 
     def __init__(
         self,
-        f: Callback,
-        h: Callback,
+        f: Function,
+        h: Function,
         Q: ArrayLike,
         R: ArrayLike,
         state_pdf: GaussPdf,
         *,
-        f_jacobian: Callback | None = None,
-        h_jacobian: Callback | None = None,
+        f_jacobian: Function | None = None,
+        h_jacobian: Function | None = None,
         state_angles: Sequence[int] = (),
         obs_angles: Sequence[int] = (),
         vectorized: bool = False,
@@ -75,29 +75,29 @@ class ExtendedKalmanFilter(NonlinearFilter):
         self._set_model(given, state_pdf, ExtendedKalmanFilter)
 
     @property
-    def f_jacobian(self) -> Callback | None:
+    def f_jacobian(self) -> Function | None:
         return self._f.jacobian
 
     @f_jacobian.setter
-    def f_jacobian(self, value: Callback | None) -> None:
+    def f_jacobian(self, value: Function | None) -> None:
         self._f = self._f.replace(self._f.function, value)
 
     @property
-    def h_jacobian(self) -> Callback | None:
+    def h_jacobian(self) -> Function | None:
         return self._h.jacobian
 
     @h_jacobian.setter
-    def h_jacobian(self, value: Callback | None) -> None:
+    def h_jacobian(self, value: Function | None) -> None:
         self._h = self._h.replace(self._h.function, value)
 
     def update(
         self,
         yt: ArrayLike,
         cond: ArrayLike | None = None,
-        h: Callback | None = None,
+        h: Function | None = None,
         R: ArrayLike | None = None,
         obs_angles: Sequence[int] | None = None,
-        h_jacobian: Callback | None = None,
+        h_jacobian: Function | None = None,
     ) -> None:
         """Take in an observation of the present step: the second half of `bayes`.
 
@@ -109,10 +109,13 @@ class ExtendedKalmanFilter(NonlinearFilter):
     def _linearise(
         self, g: ModelFunction, mean: Array, cov: Array, noise: Array, cond: Any
     ) -> tuple[Array, Array, Array]:
+        cond = cond if g.conditioned else None
         if g.jacobian is not None:
-            return _nonlinear.wrapped(g.value(mean, cond), g.angles), g.slope(mean, cond), noise
+            x = _densities.as_row(mean)
+            value = _nonlinear.wrapped(_densities.get_row(g.value.values(x, cond), 0), g.angles)
+            return value, g.slope.values(x, cond)[0], noise
         steps = _nonlinear.difference_steps(mean, cov)
-        values = g.values(_nonlinear.points(mean, steps, 1), cond)
+        values = g.value.values(_nonlinear.points(mean, steps, 1), cond)
         value = _nonlinear.wrapped(_densities.get_row(values, 0), g.angles)
         return value, _nonlinear.slope(values, steps, 1, g.angles), noise
 

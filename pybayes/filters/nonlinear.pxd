@@ -2,10 +2,20 @@ cimport cython
 
 cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._nonlinear as _nonlinear
+from pybayes._core.callbacks cimport Callback
 from pybayes._core.state cimport TrackedCovariance
 from pybayes.filters._error_state cimport ErrorState
-from pybayes.filters._function cimport ModelFunction
 from pybayes.filters.gaussian cimport GaussianFilter
+
+
+cdef class ModelFunction:
+    cdef str name
+    cdef Callback value, slope
+    cdef object function, jacobian, angles
+    cdef Py_ssize_t n, size
+    cdef bint vectorized, conditioned
+
+    cdef ModelFunction replace(self, function, jacobian)
 
 
 cdef class NonlinearFilter(GaussianFilter):

@@ -9,14 +9,32 @@ from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
 import pybayes.wrappers._nonlinear as _nonlinear
+from pybayes._core.callbacks import Callback, Function, takes_cond
 from pybayes._core.errors import name_step
 from pybayes._core.state import TrackedCovariance
 from pybayes._core.types import Array
 from pybayes.filters._error_state import ErrorState, Tape
-from pybayes.filters._function import Callback, ModelFunction
 from pybayes.filters.base import Estimates
 from pybayes.filters.gaussian import NO_ANGLES, GaussianFilter, blank_outputs
 from pybayes.pdfs.gauss import GaussPdf
+
+
+class ModelFunction:
+    """f or h, from n states to `size` numbers, of which those at `angles` are in radians."""
+
+    def __init__(
+        self, name: str, function: Any, jacobian: Any, n: int, size: int, angles: Any, rows: bool
+    ) -> None:
+        self.name, self.n, self.size, self.angles, self.vectorized = name, n, size, angles, rows
+        self.value = Callback(function, name, (size,), rows)
+        self.function, self.jacobian = function, jacobian
+        if jacobian is not None:
+            self.slope = Callback(jacobian, f"{name}_jacobian", (size, n), False)
+        self.conditioned = name == "f" or takes_cond(function)
+
+    def replace(self, function: Any, jacobian: Any) -> ModelFunction:
+        kept = self.n, self.size, self.angles, self.vectorized
+        return ModelFunction(self.name, function, jacobian, *kept)
 
 
 class NonlinearFilter(GaussianFilter):
@@ -35,9 +53,9 @@ class NonlinearFilter(GaussianFilter):
             TrackedCovariance(given["R"], j, "R"),
         )
         self._state_angles = angles = arrays.as_angles(given["state_angles"], n, "state_angles")
-        self._f = ModelFunction("f", given["f"], given.get("f_jacobian"), n, angles, vectorized)
+        self._f = ModelFunction("f", given["f"], given.get("f_jacobian"), n, n, angles, vectorized)
         self._observed_angles = angles = arrays.as_angles(given["obs_angles"], j, "obs_angles")
-        self._h = ModelFunction("h", given["h"], given.get("h_jacobian"), j, angles, vectorized)
+        self._h = ModelFunction("h", given["h"], given.get("h_jacobian"), n, j, angles, vectorized)
         self._customised = self._is_customised(built_in)
         self._errors: dict[int, ErrorState] = {}  # by number of outputs
         self._tape: Tape | None = None
@@ -47,19 +65,19 @@ class NonlinearFilter(GaussianFilter):
         self._cond: Any = None
 
     @property
-    def f(self) -> Callback:
+    def f(self) -> Function:
         return self._f.function
 
     @f.setter
-    def f(self, value: Callback) -> None:
+    def f(self, value: Function) -> None:
         self._f = self._f.replace(value, self._f.jacobian)
 
     @property
-    def h(self) -> Callback:
+    def h(self) -> Function:
         return self._h.function
 
     @h.setter
-    def h(self, value: Callback) -> None:
+    def h(self, value: Function) -> None:
         self._h = self._h.replace(value, self._h.jacobian)
 
     @property
@@ -104,7 +122,7 @@ class NonlinearFilter(GaussianFilter):
             arrays.check_covariance(noise, "R")
         if h is not None:
             turns = NO_ANGLES if angles is None else arrays.as_angles(angles, j, "obs_angles")
-            sensor = ModelFunction("h", h, jacobian, j, turns, sensor.vectorized)
+            sensor = ModelFunction("h", h, jacobian, self._n, j, turns, sensor.vectorized)
         elif angles is not None or jacobian is not None:
             raise TypeError("obs_angles and h_jacobian describe another sensor, so they need its h")
         self._advance(False, arrays.as_observation(yt, j, "yt"), _as_cond(cond), sensor, noise)

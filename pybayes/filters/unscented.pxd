@@ -3,8 +3,7 @@ cimport cython
 cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._linalg as _linalg
 cimport pybayes.wrappers._nonlinear as _nonlinear
-from pybayes.filters._function cimport ModelFunction
-from pybayes.filters.nonlinear cimport NonlinearFilter
+from pybayes.filters.nonlinear cimport ModelFunction, NonlinearFilter
 
 
 cdef class UnscentedKalmanFilter(NonlinearFilter):

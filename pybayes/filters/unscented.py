@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._nonlinear as _nonlinear
+from pybayes._core.callbacks import Function
 from pybayes._core.types import Array
-from pybayes.filters._function import Callback, ModelFunction
-from pybayes.filters.nonlinear import NonlinearFilter
+from pybayes.filters.nonlinear import ModelFunction, NonlinearFilter
 from pybayes.pdfs.gauss import GaussPdf
 
 
@@ -42,8 +42,8 @@ class UnscentedKalmanFilter(NonlinearFilter):
 
     def __init__(
         self,
-        f: Callback,
-        h: Callback,
+        f: Function,
+        h: Function,
         Q: ArrayLike,
         R: ArrayLike,
         state_pdf: GaussPdf,
@@ -93,7 +93,7 @@ class UnscentedKalmanFilter(NonlinearFilter):
         self,
         yt: ArrayLike,
         cond: ArrayLike | None = None,
-        h: Callback | None = None,
+        h: Function | None = None,
         R: ArrayLike | None = None,
         obs_angles: Sequence[int] | None = None,
     ) -> None:
@@ -112,7 +112,9 @@ class UnscentedKalmanFilter(NonlinearFilter):
         root = _linalg.cholesky(cov)
         spread = _nonlinear.narrowed_spread(root, self._spread, self._state_angles)
         weight = self._beta - spread * spread / (self._n + self._kappa)
-        values = g.values(_nonlinear.points(mean, root, spread), cond)
+        values = g.value.values(
+            _nonlinear.points(mean, root, spread), cond if g.conditioned else None
+        )
         value, scatter = _nonlinear.unscented_moments(values, spread, weight, noise, g.angles)
         return value, _nonlinear.slope(values, root, spread, g.angles), scatter
 
