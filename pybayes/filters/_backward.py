@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-import pybayes.filters._transition as transition
 import pybayes.wrappers._random as _random
 import pybayes.wrappers._resampling as _resampling
 from pybayes._core.errors import name_step
 from pybayes._core.types import Array
+from pybayes.filters._engine import conditions
 from pybayes.filters.base import Estimates
 from pybayes.pdfs.base import CPdf
 from pybayes.pdfs.empirical_base import scheme_number
@@ -68,8 +68,8 @@ def step_back(
 def transition_logs(cloud: Cloud, following: Cloud, futures: Array, index: Any) -> Array:
     """log p(futures[k] | particle index[k] of `cloud`)."""
     previous = _resampling.take_rows(cloud.particles, index)
-    conds = transition.given(following.dynamics, previous, following.cond)
-    return following.dynamics._score(futures, conds)
+    conds = conditions(following.dynamics, previous, following.cond)
+    return following.dynamics._log_marginal(futures, conds)
 
 
 def smooth_particles(history: list[Cloud], out: Estimates, moves: int, rng: Generator) -> None:

@@ -1,27 +1,41 @@
 cimport cython
 
 cimport pybayes._core.arrays as arrays
-cimport pybayes.filters._transition as transition
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._kalman as _kalman
-from pybayes.filters._bank cimport BankModel
-from pybayes.filters._cloud cimport CloudFilter
-from pybayes.filters._step cimport Step
+cimport pybayes.wrappers._numpy as _numpy
+from pybayes._core.state cimport TrackedArray, TrackedCovariance
+from pybayes.filters._engine cimport ParticleEngine, Step, as_cpdf, as_transition, conditions, first_draws
 from pybayes.filters.kalman cimport KalmanFilter
 from pybayes.pdfs.base cimport CPdf, Pdf
 from pybayes.pdfs.empirical_marginalized cimport MarginalizedEmpPdf, from_stacks
 
 
-cdef class MarginalizedParticleFilter(CloudFilter):
+cdef class _LinearPart:
+    cdef readonly Py_ssize_t n, j, k
+    cdef readonly dict fixed, extras
+    cdef readonly object kalman_class, kalman_params
+
+    cdef _fix(self, str name, value)
+    @cython.locals(parameter=TrackedArray, varying=dict, found=list, name=str)
+    cdef tuple matrices(self, particles, Py_ssize_t j, Py_ssize_t k)
+    cdef dict _varying(self, particles, Py_ssize_t j, Py_ssize_t k)
+
+
+cdef class MarginalizedParticleFilter(ParticleEngine):
     cdef MarginalizedEmpPdf _mixture
-    cdef BankModel _model
+    cdef _LinearPart _model
     cdef CPdf _transition
 
     cdef _check_room(self, CPdf p_bt_btp)
     cdef Py_ssize_t _observation_size(self) except -1
     cdef Py_ssize_t _cond_size(self, given, int axis) except -1
-    @cython.locals(pdf=MarginalizedEmpPdf, model=BankModel)
+    @cython.locals(pdf=MarginalizedEmpPdf, model=_LinearPart)
     cdef _advance(self, Step step, bint observed, rng)
-    cdef _rescore(self, Step step, y)
+    cdef _log_likelihoods(self, Step step, y)
     cdef _remember(self, Step step, bint changing)
     cdef _smooth_back(self, history, out, moves, rng)
+
+
+cdef tuple _shape(name, Py_ssize_t n, j, k)
+cdef _times_identity(variances, Py_ssize_t size)

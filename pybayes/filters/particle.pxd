@@ -1,22 +1,18 @@
 cimport cython
 
 cimport pybayes._core.arrays as arrays
-cimport pybayes.filters._transition as transition
-cimport pybayes.pdfs._foreign as foreign
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
 cimport pybayes.wrappers._resampling as _resampling
-from pybayes.filters._cloud cimport CloudFilter
-from pybayes.filters._step cimport Step
+from pybayes._core.overrides cimport overrides
+from pybayes.filters._engine cimport ParticleEngine, Step, as_cpdf, as_transition, conditions, first_draws
 from pybayes.filters.base cimport Filter
 from pybayes.pdfs.base cimport CPdf, Pdf
 from pybayes.pdfs.empirical cimport EmpPdf
 
-cdef object _TRANSITION_USING
 
-
-cdef class ParticleFilter(CloudFilter):
+cdef class ParticleFilter(ParticleEngine):
     cdef CPdf _transition, _observation
     cdef object _proposal
 
@@ -24,9 +20,10 @@ cdef class ParticleFilter(CloudFilter):
     cdef Py_ssize_t _observation_size(self) except -1
     cdef Py_ssize_t _cond_size(self, given, int axis) except -1
     cdef _advance(self, Step step, bint observed, rng)
-    cdef _rescore(self, Step step, y)
+    cdef _log_likelihoods(self, Step step, y)
     @cython.locals(pdf=object)
     cdef _move_one_by_one(self, rng)
+    @cython.locals(pdf=CPdf)
     cdef _propose(self, Step step, conds, rng)
     cdef _remember(self, Step step, bint changing)
     cdef _smooth_back(self, history, out, moves, rng)

@@ -11,24 +11,28 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
+import pybayes._core.streams as streams
 import pybayes.filters._backward as backward
-import pybayes.filters._transition as transition
-import pybayes.pdfs._foreign as foreign
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._resampling as _resampling
+from pybayes._core.overrides import overrides
 from pybayes._core.types import Array
-from pybayes.filters._cloud import CloudFilter
-from pybayes.filters._step import Step
+from pybayes.filters._engine import (
+    ParticleEngine,
+    Step,
+    as_cpdf,
+    as_transition,
+    conditions,
+    first_draws,
+)
 from pybayes.filters.base import Estimates, Filter
 from pybayes.pdfs.base import CPdf, Pdf
 from pybayes.pdfs.empirical import EmpPdf
 
-_TRANSITION_USING: Any = EmpPdf.transition_using
 
-
-class ParticleFilter(CloudFilter):
+class ParticleFilter(ParticleEngine):
     r"""Sequential importance resampling, for any model given by two densities.
 
     Each step draws :math:`x_t^i` from a proposal q, by default the transition, and multiplies the
@@ -86,12 +90,12 @@ class ParticleFilter(CloudFilter):
         self._set_options(resampling, resample_threshold, rng)
         self._set_model(init_pdf.shape(), p_xt_xtp, p_yt_xt, proposal)
         if not isinstance(init_pdf, EmpPdf):
-            init_pdf = EmpPdf(transition.first_draws(init_pdf, count, self._rng), init_pdf.rv)
+            init_pdf = EmpPdf(first_draws(init_pdf, count, self._rng), init_pdf.rv)
         self._set_posterior(init_pdf, count)
 
     def _set_model(self, size: int, p_xt_xtp: Any, p_yt_xt: Any, proposal: Any) -> None:
-        dynamics = transition.as_transition(p_xt_xtp, size, "p_xt_xtp")
-        sensor = transition.as_cpdf(p_yt_xt, "p_yt_xt")
+        dynamics = as_transition(p_xt_xtp, size, "p_xt_xtp")
+        sensor = as_cpdf(p_yt_xt, "p_yt_xt")
         if sensor.cond_shape() != size:
             raise ValueError(f"p_yt_xt must have cond_shape {size}, got {sensor.cond_shape()}")
         if isinstance(proposal, CPdf):
@@ -152,22 +156,22 @@ class ParticleFilter(CloudFilter):
 
     def _advance(self, step: Step, observed: bool, rng: Generator) -> Any:
         previous = self._pdf._points
-        conds = transition.given(self._transition, previous, step.cond)
+        conds = conditions(self._transition, previous, step.cond)
         if self._proposal is not None and _numpy.all_finite(step.y):
             self._propose(step, conds, rng)
-        elif conds is previous and self._pdf._replaces("transition_using", _TRANSITION_USING):
+        elif conds is previous and overrides(self._pdf, EmpPdf, ("transition_using",)):
             step.particles = self._move_one_by_one(rng)
         else:
             step.particles = self._transition._draw(conds, rng)
-        return self._rescore(step, step.y) if observed else None
+        return self._log_likelihoods(step, step.y) if observed else None
 
-    def _rescore(self, step: Step, y: Array) -> Array:
-        return self._observation._score_observed(y, step.particles)
+    def _log_likelihoods(self, step: Step, y: Array) -> Array:
+        return self._observation._log_marginal(_densities.as_row(y), step.particles)
 
     def _move_one_by_one(self, rng: Generator) -> Array:
         pdf: Any = self._pdf
         pdf.particles = pdf.particles.copy()
-        with foreign.global_stream_from(rng):
+        with streams.global_stream_from(rng):
             for i in range(len(pdf.particles)):
                 pdf.transition_using(i, self._transition)
         self._pdf._refresh()
@@ -177,16 +181,17 @@ class ParticleFilter(CloudFilter):
         """Draw from the proposal, and correct the prior weights for it."""
         previous, proposal = self._pdf._points, self._proposal
         if isinstance(proposal, CPdf):
-            has_room = proposal.cond_shape() > previous.shape[1] + len(step.y)
+            pdf = proposal
+            has_room = pdf.cond_shape() > previous.shape[1] + len(step.y)
             known = np.concatenate([step.y, step.cond]) if has_room else step.y
             given = _resampling.join(previous, known)
-            step.particles = proposal._draw(given, rng)
-            proposed = proposal._score(step.particles, given)
+            step.particles = pdf._draw(given, rng)
+            proposed = pdf._log_density(step.particles, given)
         else:
             step.particles, proposed = _draw_from_filter(proposal, previous, step.y, rng)
         if not _densities.all_above(proposed, -math.inf):
             raise ValueError("the proposal must have a finite log density at its own draws")
-        logs = self._transition._score(step.particles, conds)
+        logs = self._transition._log_density(step.particles, conds)
         logs -= proposed
         logs += -math.log(len(logs)) if step.log_priors is None else step.log_priors
         step.log_priors = logs
@@ -214,11 +219,11 @@ def _draw_from_filter(
     """One draw for each particle from the filter's posterior, and its log density there."""
     count, size = previous.shape
     draws, logs = np.empty((count, size)), np.empty(count)
-    with foreign.global_stream_from(rng):
+    with streams.global_stream_from(rng):
         stream = arrays.as_generator(None)
         for i in range(count):
             proposal.bayes(y.copy(), _densities.get_row(previous, i))
-            pdf = transition.as_cpdf(proposal.posterior(), "the posterior of proposal")
+            pdf = as_cpdf(proposal.posterior(), "the posterior of proposal")
             if pdf.shape() != size or pdf.cond_shape():
                 raise ValueError(
                     f"the posterior of proposal must be a Pdf of shape {size}, "
@@ -226,5 +231,5 @@ def _draw_from_filter(
                 )
             draw = pdf._draw(rows.NO_COND, stream)
             _densities.set_row(draws, i, draw)
-            logs[i] = pdf._score(draw, rows.NO_COND).item()
+            logs[i] = pdf._log_density(draw, rows.NO_COND).item()
     return draws, logs

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 import pybayes._core.arrays as arrays
-import pybayes.pdfs._foreign as foreign
+import pybayes._core.streams as streams
 from pybayes._core.jobs import Progress, Workers
 from pybayes._core.types import Array
 
@@ -39,27 +39,15 @@ class Sampler(Protocol):
         """Return the numbers to keep of a state."""
 
 
-class Plan(NamedTuple):
-    """How many chains there are, and how long."""
+class Schedule:
+    """How many chains there are, and how long; the arguments are those of `sample`."""
 
-    chains: int
-    warmup: int
-    draws: int
-    thin: int
-
-    @property
-    def iterations(self) -> int:
-        return self.warmup + self.draws * self.thin
-
-
-def as_plan(chains: Any, warmup: Any, draws: Any, thin: Any) -> Plan:
-    """Check the arguments that every sampler has."""
-    return Plan(
-        arrays.as_count(chains, 1, "chains"),
-        arrays.as_count(warmup, 0, "warmup"),
-        arrays.as_count(draws, 1, "draws"),
-        arrays.as_count(thin, 1, "thin"),
-    )
+    def __init__(self, chains: int, warmup: int, draws: int, thin: int) -> None:
+        self.chains = arrays.as_count(chains, 1, "chains")
+        self.warmup = arrays.as_count(warmup, 0, "warmup")
+        self.draws = arrays.as_count(draws, 1, "draws")
+        self.thin = arrays.as_count(thin, 1, "thin")
+        self.iterations = self.warmup + self.draws * self.thin
 
 
 class _Chain(NamedTuple):
@@ -73,39 +61,42 @@ class _Chain(NamedTuple):
 class _Stretch:
     """The task: advance a chain for about so many seconds, and return it with its new draws."""
 
-    def __init__(self, sampler: Sampler, plan: Plan) -> None:
-        self.sampler, self.plan = sampler, plan
+    def __init__(self, sampler: Sampler, schedule: Schedule) -> None:
+        self.sampler, self.schedule = sampler, schedule
 
     def __call__(self, item: tuple[_Chain, float]) -> tuple[_Chain, list[Array]]:
         (number, rng, state, done, accepted), seconds = item
-        sampler, plan, rows = self.sampler, self.plan, []
+        sampler, schedule, rows = self.sampler, self.schedule, []
         deadline = time.perf_counter() + seconds
         borrowing = sampler.uses_global_stream
         while True:
-            with foreign.global_stream_from(rng) if borrowing else contextlib.nullcontext():
+            with streams.global_stream_from(rng) if borrowing else contextlib.nullcontext():
                 if state is None:
-                    state = sampler.start(number, plan.warmup, rng)
-                for _ in range(min(_BLOCK, plan.iterations - done)):
+                    state = sampler.start(number, schedule.warmup, rng)
+                for _ in range(min(_BLOCK, schedule.iterations - done)):
                     moved = sampler.step(state, rng)
                     done += 1
-                    if done > plan.warmup:
+                    if done > schedule.warmup:
                         accepted += moved
-                        if (done - plan.warmup) % plan.thin == 0:
+                        if (done - schedule.warmup) % schedule.thin == 0:
                             rows.append(sampler.record(state))
-            if done == plan.iterations or time.perf_counter() >= deadline:
+            if done == schedule.iterations or time.perf_counter() >= deadline:
                 return _Chain(number, rng, state, done, accepted), rows
 
 
 def run_chains(
-    sampler: Sampler, plan: Plan, rng: Generator, executor: Any, progress: Any
+    sampler: Sampler, schedule: Schedule, rng: Generator, executor: Any, progress: Any
 ) -> tuple[Array, Array]:
     """Return the records (chain, draw, k) and each chain's rate of acceptance."""
-    seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(plan.chains)
+    seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(schedule.chains)
     chains = [_Chain(number, np.random.default_rng(seed)) for number, seed in enumerate(seeds)]
     records: list[list[Array]] = [[] for _ in chains]
-    task, total = _Stretch(sampler, plan), plan.chains * plan.iterations
+    task, total = _Stretch(sampler, schedule), schedule.chains * schedule.iterations
 
-    with Workers(task, executor, plan.chains) as workers, Progress(progress, total, "steps") as bar:
+    with (
+        Workers(task, executor, schedule.chains) as workers,
+        Progress(progress, total, "steps") as bar,
+    ):
         queue: list[tuple[_Chain, float]] = []
 
         def keep(chain: _Chain, rows: list[Array]) -> None:
@@ -113,7 +104,7 @@ def run_chains(
             chains[chain.number] = chain
             if rows:
                 records[chain.number].append(np.array(rows))
-            if chain.done < plan.iterations:
+            if chain.done < schedule.iterations:
                 queue.append((chain, _STRETCH_SECONDS))
 
         # A first block here shows mistakes with a plain traceback, and what the job will cost.
@@ -128,4 +119,5 @@ def run_chains(
                 keep(*task(queue.pop(0)))
 
     accepted = np.array([chain.accepted for chain in chains])
-    return np.array([np.concatenate(rows) for rows in records]), accepted / (plan.draws * plan.thin)
+    rates = accepted / (schedule.draws * schedule.thin)
+    return np.array([np.concatenate(rows) for rows in records]), rates

@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import copy
 import functools
-import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.mcmc._support as support
+import pybayes._core.streams as streams
 from pybayes._core.errors import name_step, warn
 from pybayes._core.types import Array
-from pybayes.filters._step import CollapseError
+from pybayes.filters._engine import CollapseError
 from pybayes.filters.base import Filter
 from pybayes.filters.marginalized import MarginalizedParticleFilter
 from pybayes.filters.particle import ParticleFilter
-from pybayes.mcmc._chains import as_plan, run_chains
-from pybayes.mcmc._walker import Walker
+from pybayes.mcmc._chains import Schedule, run_chains
+from pybayes.mcmc._metropolis import AdaptiveMetropolis, Support
 from pybayes.mcmc.results import Chains
 from pybayes.pdfs.base import CPdf, Pdf
 
@@ -92,11 +91,11 @@ def sample(
         raise TypeError(f"make_filter must be a function of the parameters, got {make_filter!r}")
     if not isinstance(prior, CPdf) or prior.cond_shape():
         raise TypeError(f"prior must be a Pdf, got {prior!r}")
-    plan, shapes = as_plan(chains, warmup, draws, thin), _shapes(prior, names)
+    schedule, shapes = Schedule(chains, warmup, draws, thin), _shapes(prior, names)
     sampler = _Marginal(make_filter, prior, ys, conds)
     if initial is not None:
-        sampler.set_initial(initial, plan.chains)
-    records, rates = run_chains(sampler, plan, arrays.as_generator(rng), executor, progress)
+        sampler.set_initial(initial, schedule.chains)
+    records, rates = run_chains(sampler, schedule, arrays.as_generator(rng), executor, progress)
     return Chains(records[:, :, 1:], shapes, records[:, :, 0], rates)
 
 
@@ -114,41 +113,34 @@ def _shapes(prior: CPdf, names: Any) -> dict[str, tuple[int, ...]]:
     return dict.fromkeys(listed, ())
 
 
-def _takes_rng(function: Any) -> bool:
-    try:
-        return "rng" in inspect.signature(function).parameters
-    except (TypeError, ValueError):  # compiled without a signature
-        return False
-
-
 def _states(filt: Any) -> list[Any]:
     """The densities that running a filter changes."""
     return [part.posterior() for part in (filt, *getattr(filt, "filters", ()))]
 
 
-class _State(Walker):
-    """A walker that also knows whether each filter must be copied before it is run."""
-
-    copying = False
+class _State(NamedTuple):
+    chain: AdaptiveMetropolis
+    copying: bool
+    """Whether each filter must be copied before it is run."""
 
 
 class _Marginal:
-    """The `Sampler` of `sample`. Its walkers move where `support.constrain` maps from."""
+    """The `Sampler` of `sample`. Its chains move where `Support.constrain` maps from."""
 
     def __init__(self, make_filter: Any, prior: CPdf, ys: Any, conds: Any) -> None:
-        self.make_filter, self.prior, self.bounds = make_filter, prior, support.bounds_of(prior)
-        self.uses_global_stream = not _takes_rng(make_filter)
+        self.make_filter, self.prior, self.support = make_filter, prior, Support.of(prior)
+        self.uses_global_stream = not streams.takes_rng(make_filter)
         series = arrays.as_floats(ys, "ys")
         self.ys = arrays.as_series(series, series.shape[-1] if series.ndim > 1 else 1, "ys")
         self.conds = None if conds is None else arrays.as_floats(conds, "conds")
         self.initial: Any = None
 
     def set_initial(self, initial: Any, chains: int) -> None:
-        size, values = len(self.bounds), arrays.as_floats(initial, "initial")
+        size, values = self.prior.shape(), arrays.as_floats(initial, "initial")
         if values.ndim < 2:
             values = np.tile(arrays.as_vector(values, size, "initial"), (chains, 1))
         values = arrays.as_array(values, (chains, size), "initial")
-        self.initial = support.unconstrain(values, self.bounds)
+        self.initial = self.support.unconstrain(values)
         for value, point in zip(values, self.initial, strict=True):
             if not np.isfinite(point).all() or self.prior.eval_log(value.copy()) == -math.inf:
                 raise ValueError(f"initial must lie inside the prior's support, got {value}")
@@ -182,7 +174,7 @@ class _Marginal:
         return total
 
     def _density(self, rng: Generator, copying: bool, point: Array) -> tuple[float, Any]:
-        theta, log_prior = support.constrain(point, self.bounds)
+        theta, log_prior = self.support.constrain(point)
         if log_prior > -math.inf:
             log_prior += float(self.prior.eval_log(theta.copy()))
         if log_prior == -math.inf:
@@ -195,7 +187,7 @@ class _Marginal:
     def _candidates(self, chain: int, rng: Generator) -> tuple[Array, Array]:
         """Points to start from, and a first step length for each coordinate."""
         try:
-            points = support.unconstrain(self.prior.samples(_PRIOR_DRAWS, rng=rng), self.bounds)
+            points = self.support.unconstrain(self.prior.samples(_PRIOR_DRAWS, rng=rng))
         except NotImplementedError:
             if self.initial is None:
                 raise ValueError("the prior cannot be sampled, so initial must be given") from None
@@ -206,7 +198,7 @@ class _Marginal:
             raise ValueError("the prior's draws all lie on the edge of its support: give initial")
         low, high = np.quantile(points if len(points) else starts, [0.25, 0.75], axis=0)
         steps = np.where(high > low, (high - low) / 2, 0.1 * np.abs(low) + 0.01)
-        logarithmic = np.isfinite(self.bounds).any(axis=1)
+        logarithmic = np.isfinite(self.support.bounds).any(axis=1)
         return starts, np.where(logarithmic, np.minimum(steps, 1.0), steps)
 
     def start(self, chain: int, warmup: int, rng: Generator) -> _State:
@@ -214,12 +206,12 @@ class _Marginal:
         possible, errors = [], []
         for point in points:
             try:
-                scored = self._density(rng, True, point)
+                evaluated = self._density(rng, True, point)
             except ValueError as error:  # a vague prior's draws may be absurd
                 errors.append(error)
                 continue
-            if scored[0] > -math.inf:
-                possible.append((point, scored))
+            if evaluated[0] > -math.inf:
+                possible.append((point, evaluated))
             if len(possible) == (_CANDIDATES if self.initial is None else 1):
                 break
         if errors and not possible:
@@ -229,26 +221,24 @@ class _Marginal:
                 f"the data have zero likelihood at all {len(points)} starting points tried: "
                 "give a better initial, or use more particles"
             )
-        point, scored = max(possible, key=lambda entry: entry[1][0])
+        point, evaluated = max(possible, key=lambda entry: entry[1][0])
 
         # A filter works on the density that it was given, which the next one may be given too.
-        one, other = self._filter(scored[1][1], rng), self._filter(scored[1][1], rng)
+        one, other = self._filter(evaluated[1][1], rng), self._filter(evaluated[1][1], rng)
         copying = not set(map(id, _states(one))).isdisjoint(map(id, _states(other)))
-        noisy = self._density(rng, copying, point)[0] != scored[0]
+        noisy = self._density(rng, copying, point)[0] != evaluated[0]
         if chain == 0 and not noisy and _has_own_stream(one, rng):
             warn(
                 "make_filter seeds every particle filter alike, which biases the posterior: "
                 "leave the filter's rng out, and seed the sampler instead"
             )
-        state = _State(point, scored, steps, warmup, noisy)
-        state.copying = copying
-        return state
+        return _State(AdaptiveMetropolis(point, evaluated, steps, warmup, noisy), copying)
 
     def step(self, state: _State, rng: Generator) -> bool:
-        return state.step(functools.partial(self._density, rng, state.copying), rng)
+        return state.chain.step(functools.partial(self._density, rng, state.copying), rng)
 
     def record(self, state: _State) -> Array:
-        return np.array([state.found[0], *state.found[1]])
+        return np.array([state.chain.found[0], *state.chain.found[1]])
 
 
 def _has_own_stream(filt: Any, rng: Generator) -> bool:

@@ -1,4 +1,4 @@
-from pybayes.pdfs._batched cimport BatchedPdf
+from pybayes.pdfs.base cimport BatchedPdf
 
 
 cdef class ScipyPdf(BatchedPdf):

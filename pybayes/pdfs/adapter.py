@@ -9,8 +9,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from pybayes._core.types import Array
-from pybayes.pdfs._batched import BatchedPdf
-from pybayes.pdfs.base import RVLike
+from pybayes.pdfs.base import BatchedPdf, RVLike
 
 _ON_SIMPLEX = 1e-9  # how far from 1 SciPy lets the coordinates of a Dirichlet point sum
 

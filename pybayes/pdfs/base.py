@@ -1,4 +1,4 @@
-"""The interface of every density."""
+"""The interface of every density, and the bases of those that are written for a whole cloud."""
 
 from __future__ import annotations
 
@@ -11,24 +11,33 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.pdfs._foreign as foreign
+import pybayes._core.streams as streams
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
+from pybayes._core.overrides import overrides
 from pybayes._core.state import Saveable
 from pybayes._core.types import Array
-from pybayes.pdfs.rv import RV, RVComp
+from pybayes.pdfs.rv import RV, RVComp, anonymous
 
 RVLike: TypeAlias = "RV | RVComp | Iterable[RVComp] | None"
+
+_DEFINED_AT_RUN_TIME = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 
 
 def _as_rv(rv: RVLike, dimension: int, name: str) -> RV:
     if rv is None:
-        return RV(RVComp(dimension)) if dimension else RV()
+        return anonymous(dimension)
     variable = rv if isinstance(rv, RV) else RV(rv)
     if variable.dimension != dimension:
         raise ValueError(f"{name} must have dimension {dimension}, got {variable.dimension}")
     return variable
+
+
+def _is_in_c(pdf: Any, name: str) -> bool:
+    """Tell whether a method can be called without Python's calling protocol."""
+    cls = type(pdf)
+    return not cls.__flags__ & _DEFINED_AT_RUN_TIME and not overrides(pdf, cls, (name,))
 
 
 class CPdf(Saveable):
@@ -144,7 +153,7 @@ class CPdf(Saveable):
                 "xs and conds must have as many rows, or one of them a single row; "
                 f"got shapes {points.shape} and {checked.shape}"
             )
-        return self._score_rows(points, checked)
+        return self._log_rows(points, checked)
 
     # What filters and compound densities call. These trust their arguments to be finite,
     # contiguous and of the right width, never write to them, honour every override, and return
@@ -152,20 +161,20 @@ class CPdf(Saveable):
 
     def _draw(self, conds: Array, rng: Generator) -> Array:
         """`sample_many` for `conds` (N, cond_dim)."""
-        if not self._replaces("sample_many", _SAMPLE_MANY):
+        if not overrides(self, CPdf, ("sample_many",)):
             return self._draw_rows(conds, rng)
         pdf: Any = self  # untyped, so that an override is called with these arguments alone
-        if foreign.takes_rng(self, "sample_many"):
+        if streams.method_takes_rng(self, "sample_many"):
             draws = pdf.sample_many(conds.copy(), rng=rng)
         else:
-            with foreign.global_stream_from(rng):
+            with streams.global_stream_from(rng):
                 draws = pdf.sample_many(conds.copy())
         return rows.as_draws(draws, len(conds), self.shape(), self._result_of("sample_many"))
 
-    def _score(self, xs: Array, conds: Array) -> Array:
+    def _log_density(self, xs: Array, conds: Array) -> Array:
         """`eval_log_many` for `xs` (N or 1, dim) and `conds` (N or 1, cond_dim)."""
-        if not self._replaces("eval_log_many", _EVAL_LOG_MANY):
-            return self._score_rows(xs, conds)
+        if not overrides(self, CPdf, ("eval_log_many",)):
+            return self._log_rows(xs, conds)
         pdf: Any = self
         count = _densities.paired_rows(xs, conds)
         # Full arrays, so that an override need not think about broadcasting.
@@ -173,61 +182,59 @@ class CPdf(Saveable):
         logs = pdf.eval_log_many(rows.spread(xs, count).copy(), given)
         return rows.as_log_densities(logs, count, self._result_of("eval_log_many"))
 
-    def _score_observed(self, y: Array, conds: Array) -> Array:
-        """The log density, (N,), of those coordinates of one `y` (dim,) that are not NaN.
+    def _log_marginal(self, xs: Array, conds: Array) -> Array:
+        """`_log_density` of the columns that are not NaN, which are the same in every row.
 
         It is 0 if all are NaN. If only some are, and this density has no known marginals, that is
         a ValueError.
         """
-        if _numpy.all_finite(y):
-            return self._score(_densities.as_row(y), conds)
-        return self._score_gappy(_densities.as_row(y), conds)
-
-    def _score_gappy(self, xs: Array, conds: Array) -> Array:
-        """`_score_observed` for rows `xs` that all have NaN in the same columns."""
+        if _numpy.all_finite(xs):
+            return self._log_density(xs, conds)
         count = _densities.paired_rows(xs, conds)
         seen = len(rows.seen_columns(xs)) if count else 0
         if seen == 0:
             return np.zeros(count)
         if seen == self.shape():
-            return self._score(xs, conds)
-        if self._replaces("eval_log_many", _EVAL_LOG_MANY):
-            raise self._cannot_drop(xs)
-        return self._score_part(xs, conds)
+            return self._log_density(xs, conds)
+        return self._log_part(xs, conds)
 
-    # Their defaults, by the scalar methods; `_batched` has the vectorised ones.
+    # Their defaults, by the scalar methods.
 
     def _draw_rows(self, conds: Array, rng: Generator) -> Array:
         pdf: Any = self
         size, conditional, name = self.shape(), self.cond_shape() > 0, self._result_of("sample")
-        takes_rng, compiled = foreign.takes_rng(self, "sample"), foreign.is_compiled(self, "sample")
+        takes_rng, in_c = streams.method_takes_rng(self, "sample"), _is_in_c(self, "sample")
         draws = np.empty((len(conds), size))
-        with contextlib.nullcontext() if takes_rng else foreign.global_stream_from(rng):
+        with contextlib.nullcontext() if takes_rng else streams.global_stream_from(rng):
             for i in range(len(conds)):
                 cond = _densities.get_row(conds, i) if conditional else None
                 if takes_rng:
                     draw = pdf.sample(cond, rng=rng)
                 else:
-                    draw = self.sample(cond) if compiled else pdf.sample(cond)
+                    draw = self.sample(cond) if in_c else pdf.sample(cond)
                 _densities.set_row(draws, i, arrays.as_vector(draw, size, name))
         return draws
 
-    def _score_rows(self, xs: Array, conds: Array) -> Array:
+    def _log_rows(self, xs: Array, conds: Array) -> Array:
         pdf: Any = self
         conditional, name = self.cond_shape() > 0, self._result_of("eval_log")
-        compiled = foreign.is_compiled(self, "eval_log")
+        in_c = _is_in_c(self, "eval_log")
         logs = []
         for i in range(_densities.paired_rows(xs, conds)):
             x = _densities.get_row(xs, i)
             cond = _densities.get_row(conds, i) if conditional else None
-            if compiled:
+            if in_c:
                 logs.append(self.eval_log(x, cond))
             else:
                 logs.append(rows.as_log_density(pdf.eval_log(x, cond), name))
         return rows.as_log_densities(np.array(logs), len(logs), name)
 
-    def _score_part(self, xs: Array, conds: Array) -> Array:
+    def _log_part(self, xs: Array, conds: Array) -> Array:
         raise self._cannot_drop(xs)
+
+    def _angle_positions(self) -> list[int]:
+        """The coordinates of [x, cond] that are known to be angles."""
+        return []
 
     def _cannot_drop(self, xs: Array) -> ValueError:
         return ValueError(
@@ -235,10 +242,6 @@ class CPdf(Saveable):
             f"{np.flatnonzero(np.isnan(xs[0])).tolist()} of an observation: give all coordinates "
             "or none, or use a ProdCPdf with a factor for each part that may be missing"
         )
-
-    def _replaces(self, name: str, method: Any) -> bool:
-        """Tell whether this object or its class puts something else in place of `method`."""
-        return _densities.replaces(self, name, method)
 
     def _result_of(self, method: str) -> str:
         return f"the result of {type(self).__name__}.{method}()"
@@ -272,10 +275,6 @@ class CPdf(Saveable):
                 setattr(self, name, state[name])
 
 
-_SAMPLE_MANY: Any = vars(CPdf)["sample_many"]
-_EVAL_LOG_MANY: Any = vars(CPdf)["eval_log_many"]
-
-
 class Pdf(CPdf):
     """An unconditional density p(x). A subclass calls ``_set_rv`` in its constructor."""
 
@@ -288,3 +287,97 @@ class Pdf(CPdf):
     def _set_rv(self, shape: int, rv: RVLike) -> None:
         """Set `rv`, checking its dimension; None makes an anonymous one."""
         self._set_rvs(shape, rv, 0, None)
+
+
+class BatchedCPdf(CPdf):
+    """Base of the built-in conditional densities, which are written once, for a whole cloud.
+
+    A subclass supplies ``_draws`` and ``_logs``, and ``_part_logs`` if it knows its marginals.
+    Their arguments are trusted and their results are new contiguous arrays. The scalar methods are
+    the case of one row. Where a user overrides one, the cloud goes through it row by row instead.
+    """
+
+    __slots__ = ()
+
+    def sample(self, cond: ArrayLike | None = None, rng: Any = None) -> Array:
+        """Draw one x given `cond`, shape (dim,); `rng` is a seed or a Generator."""
+        draws = self._draws(_densities.as_row(self._check_cond(cond)), arrays.as_generator(rng))
+        return _densities.get_row(draws, 0)
+
+    def eval_log(self, x: ArrayLike, cond: ArrayLike | None = None) -> float:
+        """Return log p(x | cond); -inf outside the support."""
+        xs = _densities.as_row(self._check_x(x))
+        return self._logs(xs, _densities.as_row(self._check_cond(cond))).item()
+
+    def _draws(self, conds: Array, rng: Generator) -> Array:
+        """One draw for each of `conds` (N, cond_dim), (N, dim)."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement sample()")
+
+    def _logs(self, xs: Array, conds: Array) -> Array:
+        """The log densities, (N,), of `xs` (N or 1, dim) given `conds` (N or 1, cond_dim)."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement eval_log()")
+
+    def _part_logs(self, xs: Array, conds: Array) -> Array:
+        """As `_logs`, for the columns of `xs` that are not NaN; some are, and some are not."""
+        raise self._cannot_drop(xs)
+
+    def _draw_rows(self, conds: Array, rng: Generator) -> Array:
+        if overrides(self, BatchedCPdf, ("sample",)):
+            return CPdf._draw_rows(self, conds, rng)
+        return self._draws(conds, rng)
+
+    def _log_rows(self, xs: Array, conds: Array) -> Array:
+        if overrides(self, BatchedCPdf, ("eval_log",)):
+            return CPdf._log_rows(self, xs, conds)
+        return self._logs(xs, conds)
+
+    def _log_part(self, xs: Array, conds: Array) -> Array:
+        if overrides(self, BatchedCPdf, ("eval_log", "eval_log_many")):
+            raise self._cannot_drop(xs)
+        return self._part_logs(xs, conds)
+
+
+class BatchedPdf(Pdf):
+    """As `BatchedCPdf`, for the unconditional densities."""
+
+    __slots__ = ()
+
+    def sample(self, cond: ArrayLike | None = None, rng: Any = None) -> Array:
+        """Draw one x, shape (dim,); `rng` is a seed or a Generator, and `cond` is ignored."""
+        return _densities.get_row(self._draws(1, arrays.as_generator(rng)), 0)
+
+    def eval_log(self, x: ArrayLike, cond: ArrayLike | None = None) -> float:
+        """Return log p(x), -inf outside the support; `cond` is ignored."""
+        return self._log(self._check_x(x))
+
+    def _draws(self, count: int, rng: Generator) -> Array:
+        """Independent draws, (count, dim)."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement sample()")
+
+    def _logs(self, xs: Array) -> Array:
+        """The log densities, (N,), of `xs` (N, dim)."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement eval_log()")
+
+    def _log(self, x: Array) -> float:
+        return self._logs(_densities.as_row(x)).item()
+
+    def _part_logs(self, xs: Array) -> Array:
+        """As `_logs`, for the columns of `xs` that are not NaN; some are, and some are not."""
+        raise self._cannot_drop(xs)
+
+    def _draw_rows(self, conds: Array, rng: Generator) -> Array:
+        if overrides(self, BatchedPdf, ("sample",)):
+            return CPdf._draw_rows(self, conds, rng)
+        return self._draws(len(conds), rng)
+
+    def _log_rows(self, xs: Array, conds: Array) -> Array:
+        if overrides(self, BatchedPdf, ("eval_log",)):
+            logs = CPdf._log_rows(self, xs, rows.NO_COND)
+        else:
+            logs = self._logs(xs)
+        return rows.spread(logs, _densities.paired_rows(xs, conds))
+
+    def _log_part(self, xs: Array, conds: Array) -> Array:
+        if overrides(self, BatchedPdf, ("eval_log", "eval_log_many")):
+            raise self._cannot_drop(xs)
+        return rows.spread(self._part_logs(xs), _densities.paired_rows(xs, conds))

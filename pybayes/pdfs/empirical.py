@@ -14,6 +14,10 @@ from pybayes.pdfs.base import CPdf, RVLike
 from pybayes.pdfs.empirical_base import CloudPdf, as_probabilities, weighted_quantiles
 
 
+def _draw_given(pdf: CPdf, particle: Array, rng: Generator) -> Array:
+    return pdf._draw(pdf._check_cond(particle if pdf.cond_shape() else None)[None], rng)[0]
+
+
 class EmpPdf(CloudPdf):
     r"""A weighted empirical density. It has moments and samples, but no `eval_log`.
 
@@ -54,13 +58,11 @@ class EmpPdf(CloudPdf):
         count, size = self.particles.shape
         if arrays.as_count(i, -count, "i") >= count:
             raise IndexError(f"there is no particle {i} among {count}")
-        given = self._particles[i] if transition_cpdf.cond_shape() else None
-        cond = transition_cpdf._check_cond(given)
-        draw = transition_cpdf._draw(cond[None], arrays.as_generator(rng))
-        arrays.check_shape(draw[0], (size,), "a draw of transition_cpdf")
+        draw = _draw_given(transition_cpdf, self._particles[i], arrays.as_generator(rng))
+        arrays.check_shape(draw, (size,), "a draw of transition_cpdf")
         if not self._particles.flags.writeable:
             self._particles = self._particles.copy()
-        self._particles[i] = draw[0]
+        self._particles[i] = draw
 
     def _draws(self, count: int, rng: Generator) -> Array:
         index = self._pick(count, rng)

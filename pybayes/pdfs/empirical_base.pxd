@@ -1,13 +1,11 @@
 cimport cython
 
 cimport pybayes._core.arrays as arrays
-cimport pybayes.pdfs._foreign as foreign
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
 cimport pybayes.wrappers._resampling as _resampling
-from pybayes.pdfs._batched cimport BatchedPdf
-
-cdef object _GET_RESAMPLE_INDICES
+from pybayes._core.overrides cimport overrides
+from pybayes.pdfs.base cimport BatchedPdf
 
 cpdef int scheme_number(resampling) except -1
 

@@ -9,12 +9,13 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
 import pybayes._core.arrays as arrays
-import pybayes.pdfs._foreign as foreign
+import pybayes._core.streams as streams
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._resampling as _resampling
+from pybayes._core.overrides import overrides
 from pybayes._core.types import Array
-from pybayes.pdfs._batched import BatchedPdf
+from pybayes.pdfs.base import BatchedPdf
 
 
 def scheme_number(resampling: Any) -> int:
@@ -131,11 +132,11 @@ class AbstractEmpPdf(BatchedPdf):
 
     def _survivors(self, scheme: int, rng: Generator) -> Any:
         """`get_resample_indices`, or the checked result of its override."""
-        if not self._replaces("get_resample_indices", _GET_RESAMPLE_INDICES):
+        if not overrides(self, AbstractEmpPdf, ("get_resample_indices",)):
             return _resampling.ancestors(self._current_weights(), scheme, rng)
         pdf: Any = self
         name, count = self._result_of("get_resample_indices"), self._count()
-        with foreign.global_stream_from(rng):
+        with streams.global_stream_from(rng):
             index = arrays.as_index(pdf.get_resample_indices(), count, name)
         arrays.check_shape(index, (count,), name)
         return index
@@ -152,9 +153,6 @@ class AbstractEmpPdf(BatchedPdf):
         if state["normalised"] is not None:
             self._weights, self._log_weights = state["normalised"]
             self._accepted = shown.copy()
-
-
-_GET_RESAMPLE_INDICES: Any = vars(AbstractEmpPdf)["get_resample_indices"]
 
 
 class CloudPdf(AbstractEmpPdf):

@@ -1,7 +1,6 @@
 cimport pybayes.pdfs._callback as callback
 cimport pybayes.wrappers._densities as _densities
-from pybayes.pdfs._batched cimport BatchedCPdf
-from pybayes.pdfs.base cimport CPdf
+from pybayes.pdfs.base cimport BatchedCPdf, CPdf
 
 
 cdef class FunctionCPdf(BatchedCPdf):

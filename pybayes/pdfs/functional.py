@@ -15,10 +15,9 @@ import pybayes.pdfs._callback as callback
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 from pybayes._core.types import Array
-from pybayes.pdfs._batched import BatchedCPdf
 from pybayes.pdfs._callback import Function
 from pybayes.pdfs._parts import as_part
-from pybayes.pdfs.base import CPdf, RVLike
+from pybayes.pdfs.base import BatchedCPdf, CPdf, RVLike
 
 
 class FunctionCPdf(BatchedCPdf):
@@ -113,10 +112,10 @@ class AdditiveNoiseCPdf(FunctionCPdf):
         return residuals
 
     def _logs(self, xs: Array, conds: Array) -> Array:
-        return self._noise._score(self._residuals(xs, conds), rows.NO_COND)
+        return self._noise._log_density(self._residuals(xs, conds), rows.NO_COND)
 
     def _part_logs(self, xs: Array, conds: Array) -> Array:
-        return self._noise._score_gappy(self._residuals(xs, conds), rows.NO_COND)
+        return self._noise._log_marginal(self._residuals(xs, conds), rows.NO_COND)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "noise": self._noise, "angles": self._angles}

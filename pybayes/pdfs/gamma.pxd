@@ -1,7 +1,7 @@
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._random as _random
-from pybayes.pdfs._batched cimport BatchedCPdf, BatchedPdf
+from pybayes.pdfs.base cimport BatchedCPdf, BatchedPdf
 
 cdef _column(value, count)
 

@@ -13,8 +13,7 @@ import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
 from pybayes._core.types import Array
-from pybayes.pdfs._batched import BatchedCPdf, BatchedPdf
-from pybayes.pdfs.base import RVLike
+from pybayes.pdfs.base import BatchedCPdf, BatchedPdf, RVLike
 
 _LARGE_SHAPE = 1e6  # from here on, the plain formula keeps fewer than nine decimals
 

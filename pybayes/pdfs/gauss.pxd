@@ -4,7 +4,7 @@ cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._linalg as _linalg
 cimport pybayes.wrappers._random as _random
 from pybayes._core.state cimport TrackedCovariance, TrackedArray
-from pybayes.pdfs._batched cimport BatchedPdf
+from pybayes.pdfs.base cimport BatchedPdf
 
 
 cdef class AbstractGaussPdf(BatchedPdf):

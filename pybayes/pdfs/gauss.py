@@ -15,8 +15,7 @@ import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._random as _random
 from pybayes._core.state import TrackedArray, TrackedCovariance
 from pybayes._core.types import Array
-from pybayes.pdfs._batched import BatchedPdf
-from pybayes.pdfs.base import RVLike
+from pybayes.pdfs.base import BatchedPdf, RVLike
 
 
 class AbstractGaussPdf(BatchedPdf):

@@ -14,9 +14,8 @@ import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
 from pybayes._core.state import TrackedArray
 from pybayes._core.types import Array
-from pybayes.pdfs._batched import BatchedPdf
 from pybayes.pdfs._parts import as_parts
-from pybayes.pdfs.base import CPdf, RVLike
+from pybayes.pdfs.base import BatchedPdf, CPdf, RVLike
 
 
 class _Weights(TrackedArray):
@@ -96,7 +95,7 @@ class MixturePdf(BatchedPdf):
 
     def _logs(self, xs: Array) -> Array:
         weights, components = self._present()
-        terms = np.array([component._score_gappy(xs, rows.NO_COND) for component in components])
+        terms = np.array([component._log_marginal(xs, rows.NO_COND) for component in components])
         terms += np.log(weights)[:, None]
         largest = terms.max(axis=0)
         largest[np.isinf(largest)] = 0

@@ -2,8 +2,7 @@ cimport cython
 
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
-from pybayes.pdfs._batched cimport BatchedCPdf, BatchedPdf
-from pybayes.pdfs.base cimport CPdf
+from pybayes.pdfs.base cimport BatchedCPdf, BatchedPdf, CPdf
 
 cdef _factor_logs(CPdf factor, xs, conds, bint gappy)
 

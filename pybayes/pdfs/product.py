@@ -12,21 +12,20 @@ from numpy.typing import ArrayLike
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 from pybayes._core.types import Array
-from pybayes.pdfs._batched import BatchedCPdf, BatchedPdf
 from pybayes.pdfs._parts import Link, as_parts, link_by_order, link_by_rvs
-from pybayes.pdfs.base import CPdf, RVLike
+from pybayes.pdfs.base import BatchedCPdf, BatchedPdf, CPdf, RVLike
 from pybayes.pdfs.rv import RV
 
 
 def _factor_logs(factor: CPdf, xs: Array, conds: Array, gappy: bool) -> Array:
     if not gappy:
-        return factor._score(xs, conds)
+        return factor._log_density(xs, conds)
     if np.isnan(conds).any() and not np.isnan(xs).all():  # if wholly missing, it integrates to 1
         raise ValueError(
             "a product cannot drop a missing coordinate on which the observed "
             f"{factor.rv.name} is conditioned"
         )
-    return factor._score_gappy(xs, conds)
+    return factor._log_marginal(xs, conds)
 
 
 class _Chain:

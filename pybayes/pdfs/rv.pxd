@@ -1,3 +1,5 @@
+cimport cython
+
 from pybayes._core.state cimport Saveable
 
 
@@ -16,3 +18,7 @@ cdef class RV(Saveable):
     cpdef bint contains_any(self, test_components) except -1
     cpdef bint contained_in(self, test_components) except -1
     cpdef indexed_in(self, super_rv)
+
+
+@cython.locals(rv=RV, part=RVComp)
+cpdef RV anonymous(Py_ssize_t dimension)

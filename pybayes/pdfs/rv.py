@@ -126,3 +126,14 @@ class RV(Saveable):
         super().__setstate__(state)
         RV.__init__(self, state["components"])
         self.name = state["name"]
+
+
+def anonymous(dimension: int) -> RV:
+    """Make ``RV(RVComp(dimension))``, or ``RV()`` for 0, quickly: most densities need two."""
+    rv = RV.__new__(RV)
+    rv.components, rv.dimension, rv.name = [], dimension, "[?]" if dimension else "[]"
+    if dimension:
+        part = RVComp.__new__(RVComp)
+        part.dimension, part.name = dimension, None
+        rv.components.append(part)
+    return rv

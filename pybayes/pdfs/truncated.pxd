@@ -1,5 +1,5 @@
 cimport pybayes.pdfs._rows as rows
-from pybayes.pdfs._batched cimport BatchedPdf
+from pybayes.pdfs.base cimport BatchedPdf
 
 
 cdef class TruncatedNormPdf(BatchedPdf):

@@ -20,8 +20,7 @@ import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
 from pybayes._core.types import Array
-from pybayes.pdfs._batched import BatchedPdf
-from pybayes.pdfs.base import RVLike
+from pybayes.pdfs.base import BatchedPdf, RVLike
 
 _REACH = 45.0  # beyond exp(-45) of the peak, nothing adds to a moment in double precision
 _NODES = 40  # of Gauss-Legendre quadrature on each side of the mode: good to 1e-13

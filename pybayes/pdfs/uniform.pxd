@@ -1,7 +1,7 @@
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._random as _random
 from pybayes._core.state cimport TrackedArray
-from pybayes.pdfs._batched cimport BatchedPdf
+from pybayes.pdfs.base cimport BatchedPdf
 
 
 cdef class UniPdf(BatchedPdf):

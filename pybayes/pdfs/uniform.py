@@ -13,8 +13,7 @@ import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
 from pybayes._core.state import TrackedArray
 from pybayes._core.types import Array
-from pybayes.pdfs._batched import BatchedPdf
-from pybayes.pdfs.base import RVLike
+from pybayes.pdfs.base import BatchedPdf, RVLike
 
 
 class UniPdf(BatchedPdf):

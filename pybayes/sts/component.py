@@ -16,7 +16,7 @@ import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.sampling.sampler as sampler
 from pybayes._core.overrides import overrides
 from pybayes._core.types import Array, Part, System
-from pybayes.mcmc._chains import as_plan
+from pybayes.mcmc import Schedule
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.statespace.systems import Start
 from pybayes.sts.additive import AdditiveStateSpaceModel
@@ -122,7 +122,7 @@ class StructuralTimeSeries:
         draws, warmup, chains, thin, rng, executor, progress
             As for :func:`pybayes.mcmc.sample`.
         """
-        plan = as_plan(chains, warmup, draws, thin)
+        plan = Schedule(chains, warmup, draws, thin)
         return sampler.sample(self._as_sum(), y, transform, priors, plan, rng, executor, progress)
 
     def _check_fittable(self) -> None:

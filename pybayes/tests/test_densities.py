@@ -185,7 +185,7 @@ def test_overrides_in_a_subclass_are_never_bypassed(make):
     if pdf.shape() > 1:
         xs[0, 0] = np.nan
         with pytest.raises(ValueError, match=r"Shifted cannot drop the missing coordinates \[0\]"):
-            shifted._score_observed(xs[0], conds)
+            shifted._log_marginal(xs[0][None], conds)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -194,17 +194,17 @@ def test_missing_coordinates_are_integrated_out(name):
     pdf = make()
     conds = conditions(pdf, 3)
     x, y = pdf.sample(conds[0], rng=0), np.full(pdf.shape(), np.nan)
-    assert_array_equal(pdf._score_observed(x, conds), pdf.eval_log_many(x, conds))
-    assert_array_equal(pdf._score_observed(y, conds), np.zeros(3))
+    assert_array_equal(pdf._log_marginal(x[None], conds), pdf.eval_log_many(x, conds))
+    assert_array_equal(pdf._log_marginal(y[None], conds), np.zeros(3))
     y[-1] = x[-1]
     if name in ("scipy multivariate", "scipy dirichlet"):
         with pytest.raises(ValueError, match="ScipyPdf cannot drop"):
-            pdf._score_observed(y, conds)
+            pdf._log_marginal(y[None], conds)
         return
     parts, step = [truth(cond).marginals[-1] for cond in conds], 1e-6
     masses = np.array([part.cdf(x[-1] + step) - part.cdf(x[-1] - step) for part in parts])
     expected = masses if is_discrete(parts[0]) else masses / (2 * step)
-    assert_allclose(np.exp(pdf._score_observed(y, conds)), expected, rtol=1e-6, atol=1e-9)
+    assert_allclose(np.exp(pdf._log_marginal(y[None], conds)), expected, rtol=1e-6, atol=1e-9)
 
 
 @every_pdf

@@ -100,7 +100,7 @@ def test_two_of_three_coordinates_keep_their_correlation():
         pb.MLinGaussCPdf(COV, A, MEAN),
         pb.GaussCPdf(3, 2, lambda c: A @ c + MEAN, lambda c: COV),
     ):
-        assert_allclose(pdf._score_observed(y, cond), [marginal.logpdf(y[seen])])
+        assert_allclose(pdf._log_marginal(y[None], cond), [marginal.logpdf(y[seen])])
 
 
 def test_log_normal_is_zero_unless_every_coordinate_is_positive():

@@ -96,9 +96,9 @@ def test_missing_coordinates_in_a_chain():
     y, seen = np.array([np.nan, 1, np.nan, 3]), [1, 3]
     cov = (SOLVE @ NOISE @ SOLVE.T)[np.ix_(seen, seen)]
     expected = stats.multivariate_normal((SOLVE @ GAIN * 2)[seen], cov).logpdf(y[seen])
-    assert_allclose(pdf._score_observed(y, conds), [expected])
+    assert_allclose(pdf._log_marginal(y[None], conds), [expected])
     with pytest.raises(ValueError, match=r"cannot drop .* observed \[b\] is conditioned"):
-        pdf._score_observed(np.array([1, 1, 1, np.nan]), conds)
+        pdf._log_marginal(np.array([[1, 1, 1, np.nan]]), conds)
 
 
 @pytest.mark.parametrize(

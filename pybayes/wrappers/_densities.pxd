@@ -1,4 +1,3 @@
-cpdef bint replaces(object pdf, str name, object method) except -1
 cpdef Py_ssize_t paired_rows(object first, object second) except -1
 cpdef bint is_rows(object value, Py_ssize_t width) except -1
 cpdef object as_row(object vector)

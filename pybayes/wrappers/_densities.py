@@ -15,11 +15,6 @@ from pybayes._core.types import Array
 from pybayes.wrappers import _linalg, _numpy
 
 
-def replaces(pdf: Any, name: str, method: Any) -> bool:
-    """Tell whether `pdf` or its class puts something else in place of `method`."""
-    return name in vars(pdf) or getattr(type(pdf), name) is not method
-
-
 def paired_rows(first: Array, second: Array) -> int:
     """The number of pairs that the rows of two arrays make."""
     return len(second) if len(first) == 1 else len(first)

@@ -16,9 +16,6 @@ import numpy as np
 
 from pybayes._core import threads
 
-cdef extern from "Python.h":
-    object PyObject_GenericGetDict(object instance, void* context)
-
 cdef extern from "densities.h":
     ctypedef struct LinearJob "pb_linear_job":
         double* out
@@ -97,13 +94,6 @@ cdef int run_rows(RowsKernel kernel, const void* job, Py_ssize_t rows, Py_ssize_
     finally:
         tasks.rows = 0  # a traceback may keep `tasks` alive after the job is gone
     return 0
-
-
-cpdef bint replaces(object pdf, str name, object method) except -1:
-    cdef dict attributes = PyObject_GenericGetDict(pdf, NULL)
-    if attributes and name in attributes:
-        return True
-    return getattr(type(pdf), name) is not method
 
 
 cpdef Py_ssize_t paired_rows(object first, object second) except -1:

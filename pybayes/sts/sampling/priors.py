@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-import pybayes.mcmc._support as support
 from pybayes._core.types import Array
+from pybayes.mcmc import Support
 from pybayes.pdfs.base import CPdf
 from pybayes.sts.fitting.parameter import Guess, Parameter, from_partials, to_partials
 
@@ -53,12 +53,13 @@ class Prior:
         if pdf is not None:
             check_pdf(pdf, self.size, self.name)
             if not self.polynomial:
-                self.bounds = [(max(a, low), min(b, high)) for a, b in support.bounds_of(pdf)]
+                self.bounds = [(max(a, low), min(b, high)) for a, b in Support.of(pdf).bounds]
+        self.support = Support(self.bounds)
         self.steps = np.where(np.isfinite(self.bounds).any(axis=1), 0.5, 0.5 * guess.unit)
 
     def at(self, point: Array) -> tuple[Array, float]:
         """The value at some coordinates, and their log density but for a constant."""
-        value, total = support.constrain(point, self.bounds)
+        value, total = self.support.constrain(point)
         if total == -math.inf:
             return value, total
         if self.polynomial:
@@ -95,7 +96,7 @@ class Prior:
             values = to_partials(self.sign * values)
         if self.kind in ("stationary", "invertible", "fraction"):
             values[0] = np.clip(values[0], _RANGES[self.kind][0] + 0.01, 0.99)
-        for point in support.unconstrain(values, self.bounds):
+        for point in self.support.unconstrain(values):
             if np.isfinite(point).all() and self.at(point)[1] > -math.inf:
                 return point
         raise ValueError(

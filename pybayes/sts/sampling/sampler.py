@@ -15,8 +15,7 @@ import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.fitting.search as search
 import pybayes.sts.sampling.weights as weights
 from pybayes._core.types import Array
-from pybayes.mcmc._chains import Plan, run_chains
-from pybayes.mcmc._walker import Walker
+from pybayes.mcmc import AdaptiveMetropolis, Schedule, run_chains
 from pybayes.sts.fitting.problem import Problem
 from pybayes.sts.sampling.posterior import Posterior
 from pybayes.sts.sampling.priors import Prior
@@ -30,7 +29,7 @@ def sample(
     y: Any,
     transform: Any,
     priors: Any,
-    plan: Plan,
+    plan: Schedule,
     rng: Any,
     executor: Any,
     progress: Any,
@@ -65,7 +64,7 @@ def sample(
 class _State:
     """A chain. The weights' prior scales, and the last draw of them, are in a `Design`'s units."""
 
-    walker: Walker
+    chain: AdaptiveMetropolis
     scales: Array
     taus: Array
     weights: Array
@@ -74,7 +73,7 @@ class _State:
 class _Structural:
     """Metropolis-Hastings with the states and any weights integrated out; then the weights.
 
-    What a walker has found at its point is the vector, its log prior, and either its
+    What a chain has found at its point is the vector, its log prior, and either its
     log-likelihood or, with regressions, the `Whitened` data.
     """
 
@@ -131,23 +130,23 @@ class _Structural:
         for reach in 0.5 ** np.arange(30):
             point = self.centre + reach * self.steps * rng.standard_normal(len(self.steps))
             if (scored := self._density(state, point))[0] > -math.inf:
-                state.walker = Walker(point, scored, self.steps, warmup, False)
+                state.chain = AdaptiveMetropolis(point, scored, self.steps, warmup, False)
                 return state
         raise ValueError("y is impossible under the model at every starting value: add noise to it")
 
     def step(self, state: _State, rng: Generator) -> bool:
-        walker = state.walker
-        moved = not self.priors or walker.step(functools.partial(self._density, state), rng)
+        chain = state.chain
+        moved = not self.priors or chain.step(functools.partial(self._density, state), rng)
         if self.design is not None:
-            _, log_prior, data = walker.found
+            _, log_prior, data = chain.found
             now = data.given(state.scales)
             now = weights.update_horseshoes(self.design.horseshoes, state.taus, data, now, rng)
             state.scales, state.weights = now.scales, now.draw(rng)
-            walker.log_density = log_prior + now.log_evidence
+            chain.log_density = log_prior + now.log_evidence
         return moved
 
     def record(self, state: _State) -> Array:
-        vector, _, data = state.walker.found
+        vector, _, data = state.chain.found
         if self.design is None:
             return np.array([data, *vector])
         own, values = self.design.weights(state.weights), self.problem.values(vector)

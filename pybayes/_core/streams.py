@@ -1,4 +1,4 @@
-"""Living with methods that users write: noticing them, and making their draws repeatable."""
+"""Making the draws of users' code repeatable, whether or not it takes a Generator."""
 
 from __future__ import annotations
 
@@ -12,8 +12,6 @@ from typing import Any
 
 import numpy as np
 
-_DEFINED_AT_RUN_TIME = 1 << 9  # Py_TPFLAGS_HEAPTYPE
-
 _borrowing = threading.RLock()
 
 
@@ -26,22 +24,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_renew_lock)  # its holder does not exist in the child
 
 
-def is_compiled(pdf: Any, name: str) -> bool:
-    """Tell whether a method of `pdf` can be called from C, without Python's calling protocol."""
-    return not type(pdf).__flags__ & _DEFINED_AT_RUN_TIME and name not in pdf.__dict__
-
-
-@functools.lru_cache(maxsize=256)
-def _names_rng(function: Any) -> bool:
+def takes_rng(function: Any) -> bool:
+    """Tell whether `function` has a parameter called rng."""
     try:
         return "rng" in inspect.signature(function).parameters
     except (TypeError, ValueError):  # compiled without a signature
         return False
 
 
-def takes_rng(pdf: Any, name: str) -> bool:
-    """Tell whether a method of `pdf` has a parameter called rng."""
-    return _names_rng(pdf.__dict__.get(name) or getattr(type(pdf), name))
+_takes_rng = functools.lru_cache(maxsize=256)(takes_rng)
+
+
+def method_takes_rng(instance: Any, name: str) -> bool:
+    """`takes_rng` for a method, remembered for its class."""
+    return _takes_rng(instance.__dict__.get(name) or getattr(type(instance), name))
 
 
 @contextlib.contextmanager

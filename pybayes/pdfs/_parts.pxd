@@ -1,1 +1,0 @@
-cpdef as_part(part, str name, bint conditional)
