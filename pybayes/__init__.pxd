@@ -1,2 +1,3 @@
 from pybayes.filters cimport *
 from pybayes.pdfs cimport *
+from pybayes.statespace cimport *

@@ -1,4 +1,4 @@
-"""Densities that a user writes in Cython."""
+"""Densities and state space models that a user writes in Cython."""
 
 import importlib.util
 import subprocess
@@ -15,7 +15,9 @@ pytestmark = pytest.mark.skipif(not pb.COMPILED, reason="cimport needs the compi
 
 SOURCE = """
 from libc.math cimport fabs
+from pybayes cimport LinearGaussianStateSpaceModel
 from pybayes.pdfs cimport CPdf, MLinGaussCPdf
+from pybayes.sts cimport LocalLevelStateSpaceModel
 
 import numpy as np
 
@@ -37,6 +39,13 @@ cdef class Shifted(MLinGaussCPdf):
 
     cpdef double eval_log(self, x, cond=None) except? -1:
         return MLinGaussCPdf.eval_log(self, x, cond) + 1000
+
+cdef class Twice(LocalLevelStateSpaceModel):
+    cpdef forecast(self, y, num_steps, mask=None):
+        return LocalLevelStateSpaceModel.forecast(self, y, 2 * num_steps, mask)
+
+def variances(LinearGaussianStateSpaceModel model, y):
+    return model.forecast(y, 1).variance[:, 0]
 """
 
 SETUP = """
@@ -100,3 +109,13 @@ def test_a_python_subclass_overrides_the_cython_one(mine):
             return 3.0
 
     assert Constant().eval_log_many(1, [0, 10]).tolist() == [3, 3]
+
+
+def test_state_space_models_are_called_and_subclassed_from_c(mine):
+    class Thrice(pb.sts.LocalLevelStateSpaceModel):
+        def forecast(self, y, num_steps, mask=None):
+            return super().forecast(y, 3 * num_steps, mask)
+
+    assert_allclose(mine.variances(pb.sts.LocalLevelStateSpaceModel(2, 1.0), [1, 2]), [1])
+    assert_allclose(mine.variances(mine.Twice(2, 1.0).copy(level_scale=2.0), [1, 2]), [4, 8])
+    assert_allclose(mine.variances(Thrice(2, 1.0), [1, 2]), [1, 2, 3])

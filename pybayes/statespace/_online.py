@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,17 +10,35 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
 from pybayes._core.arrays import PerStep
-from pybayes._core.types import Array
+from pybayes._core.types import Array, System
 from pybayes.filters.base import Estimates
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.filters.square_root import SquareRootKalmanFilter
 from pybayes.pdfs.gauss import GaussPdf
-from pybayes.statespace._base import ModelBase
+
+
+class Model(Protocol):
+    """What a filter reads of a `LinearGaussianStateSpaceModel`, whose module imports this one."""
+
+    _own: range
+    _system: System
+
+    @property
+    def initial_step(self) -> int: ...
+    @property
+    def latent_size(self) -> int: ...
+    @property
+    def observation_size(self) -> int: ...
+    @property
+    def square_root(self) -> bool: ...
+    def _varies(self) -> bool: ...
+    def _window(self, first: int, count: int) -> System: ...
+
 
 _ONE = np.ones(1)  # the control input: the noises' means are the columns B and D
 
 
-def _matrices(model: ModelBase, first: int, count: int) -> dict[str, Array]:
+def _matrices(model: Model, first: int, count: int) -> dict[str, Array]:
     """A filter's six matrices for some steps of an unbatched model, each (count or 1, ...)."""
     own = model._own
     if not model._varies():
@@ -39,7 +57,7 @@ def _matrices(model: ModelBase, first: int, count: int) -> dict[str, Array]:
     return matrices
 
 
-def make_filter(model: ModelBase, state: GaussPdf, step: int | None) -> KalmanFilter:
+def make_filter(model: Model, state: GaussPdf, step: int | None) -> KalmanFilter:
     """A filter whose `state` is the posterior at `step`, or the model's prior if that is None."""
     matrices = {name: M[0].copy() for name, M in _matrices(model, model.initial_step, 1).items()}
     follower: Any = SquareRootModelFilter if model.square_root else ModelFilter
@@ -61,7 +79,7 @@ class _Follower:
     """
 
     _PLAIN: ClassVar[Any]
-    model: ModelBase
+    model: Model
     step: int | None
 
     def _load(self, names: str, step: int) -> None:

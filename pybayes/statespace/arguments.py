@@ -16,6 +16,9 @@ from pybayes._core.types import Array, Part
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.statespace.systems import Batch
 
+# For each argument that may have batch axes, how many other axes it has; None for a Gaussian.
+Ranks = dict[str, int | None]
+
 
 def frozen(value: Any) -> Any:
     """A copy of an argument that later edits to the caller's own cannot reach."""
@@ -37,11 +40,11 @@ def frozen(value: Any) -> Any:
 def batched(value: Any, event: Shape, name: str) -> Array:
     """Convert to a finite array (*batch, *event)."""
     array = _numpy.contiguous(arrays.as_floats(value, name))
-    given = array.shape[max(array.ndim - len(event), 0) :]
-    fits = [
-        isinstance(wanted, str) or wanted == got for wanted, got in zip(event, given, strict=False)
-    ]
-    if len(given) < len(event) or not all(fits):
+    shape, rank = array.shape, len(event)
+    fits = len(shape) >= rank
+    for axis in range(1, rank + 1):
+        fits = fits and (isinstance(event[-axis], str) or event[-axis] == shape[-axis])
+    if not fits:
         wanted = ", ".join(map(str, event))
         raise ValueError(f"{name} must have shape (..., {wanted}), got {array.shape}")
     arrays.check_finite(array, name)
@@ -97,6 +100,13 @@ def as_series(value: Any, steps: int, size: int, name: str) -> Array:
     if array.shape[-2:] != (steps, size):
         raise ValueError(f"{name} must have shape (..., {steps}, {size}), got {array.shape}")
     return array
+
+
+def as_source(seed: Any, rng: Any) -> np.random.Generator:
+    """Convert whichever of the two was given to a generator."""
+    if seed is not None and rng is not None:
+        raise TypeError("give seed or rng, not both")
+    return arrays.as_generator(seed if rng is None else rng)
 
 
 def moments_of(value: Any, name: str) -> tuple[Any, Any]:
@@ -281,7 +291,7 @@ class Layout:
         return np.asarray(array, order="C")
 
 
-def distinct_axes(gaps: Any, rank: int) -> Any:
+def _distinct_axes(gaps: Any, rank: int) -> Any:
     """Cut each leading axis along which the boolean array `gaps` is the same to length 1."""
     for axis in range(gaps.ndim - rank):
         if gaps.shape[axis] > 1:
@@ -290,3 +300,36 @@ def distinct_axes(gaps: Any, rank: int) -> Any:
             if (gaps.take([1], axis) == first).all() and (gaps == first).all():
                 gaps = first
     return gaps
+
+
+class Data:
+    """Checked series, arranged for the kernels.
+
+    `cov_shape` has the leading axes of the covariances that go back to the caller.
+    """
+
+    def __init__(self, layout: Layout, ys: Array, mask: Any, cov_shape: Batch) -> None:
+        self.layout, self.ys, self.mask, self.cov_shape = layout, ys, mask, cov_shape
+
+
+def as_data(x: Array, mask: Any, batch: Batch, draws: Batch, name: str) -> Data:
+    """Check series and find which share their gaps; `draws` are further leading axes."""
+    shapes = {"the model": batch, "mask": () if mask is None else mask.shape[:-1]}
+    shape = broadcast({**shapes, name: x.shape[:-2]})
+    if _numpy.any_infinite(x):
+        used = x if mask is None else np.where(mask[..., None], np.nan, x)
+        arrays.check_not_infinite(_numpy.contiguous(used), name)
+
+    cov_shape = broadcast(shapes)
+    if mask is not None:
+        mask = _distinct_axes(mask, 1)
+        shapes["mask"] = mask.shape[:-1]
+    if x.ndim > 2 and not _numpy.all_finite(x):
+        gaps = np.isnan(x)
+        if mask is None or (gaps & ~mask[..., None]).any():
+            cov_shape = shape
+            if math.prod(x.shape[:-2]) > 1:
+                shapes[name] = _distinct_axes(gaps, 2).shape[:-2]
+    layout = Layout(draws + shape, broadcast(shapes))
+    mask = None if mask is None else layout.to_groups(mask, 1)
+    return Data(layout, layout.to_series(x, 2), mask, cov_shape)

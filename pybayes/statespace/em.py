@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.statespace._posterior as posterior
 import pybayes.statespace.arguments as arguments
 import pybayes.statespace.filtering as filtering
 import pybayes.statespace.systems as systems
@@ -68,7 +67,7 @@ def fit_em(
     iterations = arrays.as_count(max_iterations, 0, "max_iterations")
     if arrays.as_number(tolerance, "tolerance") < 0:
         raise ValueError(f"tolerance must not be negative, got {tolerance}")
-    data = model._data(x, mask, "x")
+    data = model._data(x, mask, "x", ())
     ys = data.ys if data.mask is None else np.where(data.mask[:, None, :, None], np.nan, data.ys)
     ys = np.ascontiguousarray(ys)
     observed = np.count_nonzero(ys == ys)
@@ -100,7 +99,7 @@ def fit_em(
     return EMResults(model.copy(**learnt), np.array(history), bool(converged))
 
 
-def _free_parts(model: Any, fixed: list[str]) -> set[str]:
+def _free_parts(model: LinearGaussianStateSpaceModel, fixed: list[str]) -> set[str]:
     if not isinstance(model, LinearGaussianStateSpaceModel) or set(_FIELDS) - set(
         model._parameters
     ):
@@ -129,7 +128,9 @@ def _free_parts(model: Any, fixed: list[str]) -> set[str]:
     return free
 
 
-def _expect(system: System, start: Start, ys: Array, model: Any) -> Smoothed:
+def _expect(
+    system: System, start: Start, ys: Array, model: LinearGaussianStateSpaceModel
+) -> Smoothed:
     """Smooth each state together with the one before it, which gives their cross covariance."""
     A, Q, C, R, b, d = system
     n = A.values.shape[-1]
@@ -146,7 +147,7 @@ def _expect(system: System, start: Start, ys: Array, model: Any) -> Smoothed:
     )
     start = systems.join_starts([start, Start(zeros[0], zeros)])
     smoothed = filtering.smooth(ForwardFilter(pairs, ys, start, None, model._kernel()))
-    posterior.check_overflow(smoothed.log_likelihood, smoothed.covs)
+    filtering.check_overflow(smoothed.log_likelihood, smoothed.covs)
     if np.isinf(smoothed.log_likelihood).any():
         raise ValueError(
             "x is impossible under the model: it differs from a value without variance"

@@ -28,6 +28,15 @@ from pybayes.statespace.systems import Start
 _BLOCK = 1 << 16  # how many numbers are worth holding at once for a stretch of steps
 
 
+def check_overflow(*results: Array) -> None:
+    """Refuse results that hold NaN, which only overflow can cause."""
+    for result in results:
+        if result.size and np.isnan(result.min()):
+            raise FloatingPointError(
+                "the state overflowed: the model is unstable or its numbers are too large"
+            )
+
+
 class Likelihood(NamedTuple):
     """A log-likelihood in pieces: it is log_norm - squares / 2.
 
@@ -200,18 +209,18 @@ class Smoothed(NamedTuple):
     """(G, S)."""
 
 
-def smooth(state: ForwardFilter) -> Smoothed:
+def smooth(forward: ForwardFilter) -> Smoothed:
     """Smooth the series and the free columns together, and then combine them."""
-    if not state.free:
-        trace = state.sweep(state.steps, (), True)
+    if not forward.free:
+        trace = forward.sweep(forward.steps, (), True)
         return Smoothed(trace.means, trace.covs, None, trace.log_likelihood)
-    trace = state.sweep(state.steps, ("innovations",), True)
+    trace = forward.sweep(forward.steps, ("innovations",), True)
     with np.errstate(all="ignore"):
-        estimate = state.solve(diffuse.absorb(None, trace.innovations, state.series))
+        estimate = forward.solve(diffuse.absorb(None, trace.innovations, forward.series))
         unknown = _combine(estimate, trace.means, trace.covs)
     total = (trace.log_norm - estimate.log_det)[:, None] - 0.5 * estimate.squares
     total[trace.log_likelihood == -np.inf] = -np.inf
-    return Smoothed(trace.means[:, : state.series].copy(), trace.covs, unknown, total)
+    return Smoothed(trace.means[:, : forward.series].copy(), trace.covs, unknown, total)
 
 
 def _combine(estimate: Estimate, columns: Array, covs: Array) -> Any:
@@ -252,7 +261,7 @@ def _output_size(system: System, free: Array) -> Array:
 
 
 def filter_fields(
-    state: ForwardFilter, final_step_only: bool, finite_part: bool = False
+    forward: ForwardFilter, final_step_only: bool, finite_part: bool = False
 ) -> list[Array]:
     """The seven results of a filter, in the order of `FilterResults`.
 
@@ -260,16 +269,16 @@ def filter_fields(
     With `finite_part` the covariances leave out the undetermined directions.
     """
     pieces = []
-    last = state.steps - 1
+    last = forward.steps - 1
     with np.errstate(all="ignore"):
-        while final_step_only and state.step < last:
-            steps = min(state.stretch(), last - state.step)
-            state.account(state.sweep(steps, ("innovations",) if state.free else ()))
-        earlier = state.log_likelihood() + _pending(state)
-        while state.free and state.step < state.steps:
-            pieces.append(_diffuse_stretch(state, finite_part))
-    if state.step < state.steps:
-        trace = state.sweep(state.steps - state.step, _FIELDS)
+        while final_step_only and forward.step < last:
+            steps = min(forward.stretch(), last - forward.step)
+            forward.account(forward.sweep(steps, ("innovations",) if forward.free else ()))
+        earlier = forward.log_likelihood() + _pending(forward)
+        while forward.free and forward.step < forward.steps:
+            pieces.append(_diffuse_stretch(forward, finite_part))
+    if forward.step < forward.steps:
+        trace = forward.sweep(forward.steps - forward.step, _FIELDS)
         pieces.append([getattr(trace, name) for name in _FIELDS])
     if final_step_only:
         pieces[0][0] += earlier[:, :, None]
@@ -281,21 +290,21 @@ def filter_fields(
     ]
 
 
-def _pending(state: ForwardFilter) -> Any:
+def _pending(forward: ForwardFilter) -> Any:
     """What the evidence that has not yet joined the state adds to the log-likelihood."""
-    return 0.0 if state.evidence is None else _log_likelihood(state.solve(state.evidence))
+    return 0.0 if forward.evidence is None else _log_likelihood(forward.solve(forward.evidence))
 
 
 def _log_likelihood(estimate: Estimate) -> Array:
     return -estimate.log_det[..., None] - 0.5 * estimate.squares
 
 
-def _running_estimates(state: ForwardFilter, innovations: Array) -> Estimate:
+def _running_estimates(forward: ForwardFilter, innovations: Array) -> Estimate:
     """The estimates before the first step of a stretch and after each, along a new first axis."""
-    series, steps = state.series, innovations.shape[2]
-    evidence = state.evidence or diffuse.absorb(None, innovations[:, :, :0], series)
+    series, steps = forward.series, innovations.shape[2]
+    evidence = forward.evidence or diffuse.absorb(None, innovations[:, :, :0], series)
     history = [evidence]
-    whole = state.solve(diffuse.absorb(evidence, innovations, series))
+    whole = forward.solve(diffuse.absorb(evidence, innovations, series))
     if not np.any(whole.rank):  # nothing is learnt, so one estimate does for all but the squares
         squares = np.zeros((steps + 1, *evidence.squares.shape))
         squares[1:] = np.square(innovations[:, :series]).sum(3).transpose(2, 0, 1).cumsum(0)
@@ -303,7 +312,7 @@ def _running_estimates(state: ForwardFilter, innovations: Array) -> Estimate:
         return Estimate._make(fields)._replace(squares=squares)
     for t in range(steps):
         history.append(diffuse.absorb(history[-1], innovations[:, :, t : t + 1], series))
-    return state.solve(Evidence._make([np.stack(field) for field in zip(*history, strict=True)]))
+    return forward.solve(Evidence._make([np.stack(field) for field in zip(*history, strict=True)]))
 
 
 def _some_steps(estimates: Estimate, steps: slice) -> Estimate:
@@ -311,11 +320,11 @@ def _some_steps(estimates: Estimate, steps: slice) -> Estimate:
     return Estimate._make([field[steps] if np.ndim(field) else field for field in fields])
 
 
-def _diffuse_stretch(state: ForwardFilter, finite_part: bool) -> list[Array]:
-    series = state.series
-    free = np.abs(state.columns[:, series:])
-    trace: Trace = state.sweep(state.stretch(), (*_FIELDS, "innovations"))
-    estimates = _running_estimates(state, trace.innovations)
+def _diffuse_stretch(forward: ForwardFilter, finite_part: bool) -> list[Array]:
+    series = forward.series
+    free = np.abs(forward.columns[:, series:])
+    trace: Trace = forward.sweep(forward.stretch(), (*_FIELDS, "innovations"))
+    estimates = _running_estimates(forward, trace.innovations)
     before, after = _some_steps(estimates, slice(-1)), _some_steps(estimates, slice(1, None))
 
     # Each step's share is the change in the total, so the shares add up even if an early step
@@ -335,30 +344,30 @@ def _diffuse_stretch(state: ForwardFilter, finite_part: bool) -> list[Array]:
         elif estimate is after:
             unknown = _state_responses(unknown)
         elif unknown is not None:
-            size = _output_size(state.system, free + np.abs(state.columns[:, series:]))
+            size = _output_size(forward.system, free + np.abs(forward.columns[:, series:]))
             unknown = diffuse.significant(unknown, np.abs(estimate.unknown) @ size)
         fields += means.transpose(1, 2, 0, 3), diffuse.unbounded(covs, unknown).swapaxes(0, 1)
-    state.account(trace)
+    forward.account(trace)
     return fields
 
 
-def forecast(state: ForwardFilter, future: System, steps: int) -> tuple[Array, Array]:
+def forecast(forward: ForwardFilter, future: System, steps: int) -> tuple[Array, Array]:
     """The means (G, S, steps, j) and covariances (G, steps, j, j) of the outputs after the data.
 
     `future` is the system of those steps. The pass is finished here, and may have no data at all.
     """
-    state.finish()
-    series = state.series
-    nothing = np.broadcast_to(np.nan, (state.groups, series, steps, state.ys.shape[3]))
+    forward.finish()
+    series = forward.series
+    nothing = np.broadcast_to(np.nan, (forward.groups, series, steps, forward.ys.shape[3]))
     ahead = ForwardFilter(
-        future, nothing, Start(state.columns[:, 0], state.cov), None, state.kernel
+        future, nothing, Start(forward.columns[:, 0], forward.cov), None, forward.kernel
     )
-    ahead.columns = state.columns
+    ahead.columns = forward.columns
     trace = ahead.sweep(steps, ("observation_means", "observation_covs"))
     means, covs = trace.observation_means[:, :series], trace.observation_covs
-    if state.free:
+    if forward.free:
         size = _output_size(
-            future, np.abs(state.columns[:, series:]) + np.abs(trace.mean[:, series:])
+            future, np.abs(forward.columns[:, series:]) + np.abs(trace.mean[:, series:])
         )
         unknown = diffuse.significant(trace.observation_means[:, series:], size[:, :, None])
         covs = diffuse.unbounded(covs, unknown.swapaxes(1, 2))

@@ -38,7 +38,7 @@ class FilterResults(NamedTuple):
     """(..., T, j, j)."""
 
 
-class Forecast(NamedTuple):
+class ForecastResults(NamedTuple):
     """The distribution of each observation after the data, with its noise."""
 
     mean: Array
@@ -60,3 +60,6 @@ class Forecast(NamedTuple):
         """Return the ends of the central interval that holds each value with this probability."""
         half = half_width(level) * self.stddev
         return self.mean - half, self.mean + half
+
+
+Forecast = ForecastResults  # the name that programs and pickles of 1.0.0 use

@@ -1,6 +1,5 @@
 """Structural time series: trends, seasons, autoregressions and their sums."""
 
-from pybayes.sts.additive import AdditiveStateSpaceModel
 from pybayes.sts.autoregressive import (
     Autoregressive,
     AutoregressiveIntegratedMovingAverage,
@@ -13,7 +12,6 @@ from pybayes.sts.fitting.diagnostics import Backtest, LjungBox
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.parameter import Parameter
 from pybayes.sts.fitting.result import Fit
-from pybayes.sts.integrated import IntegratedStateSpaceModel
 from pybayes.sts.loading import load
 from pybayes.sts.many import Fits, fit_many
 from pybayes.sts.regression import (
@@ -30,6 +28,7 @@ from pybayes.sts.seasonal import (
     SmoothSeasonal,
     SmoothSeasonalStateSpaceModel,
 )
+from pybayes.sts.structural import AdditiveStateSpaceModel, IntegratedStateSpaceModel
 from pybayes.sts.trend import (
     LocalLevel,
     LocalLevelStateSpaceModel,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
 import pybayes.sts.fitting.parameter as kinds
-import pybayes.sts.integrated as integrated
+import pybayes.sts.structural as structural
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace.arguments import Steps
+from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
-from pybayes.sts._structural import StructuralModel
 from pybayes.sts.component import Native, Values
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.structural import StructuralModel
 
 
 def arma_system(
@@ -71,11 +71,7 @@ class AutoregressiveStateSpaceModel(StructuralModel):
 
     __slots__ = ()
 
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "coefficients": 1,
-        "level_scale": 0,
-        "observation_noise_scale": 0,
-    }
+    _RANKS = Ranks(coefficients=1, level_scale=0, observation_noise_scale=0)
 
     def __init__(
         self,
@@ -144,13 +140,13 @@ class AutoregressiveMovingAverageStateSpaceModel(StructuralModel):
 
     __slots__ = ()
 
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "ar_coefficients": 1,
-        "ma_coefficients": 1,
-        "level_scale": 0,
-        "level_drift": 0,
-        "observation_noise_scale": 0,
-    }
+    _RANKS = Ranks(
+        ar_coefficients=1,
+        ma_coefficients=1,
+        level_scale=0,
+        level_drift=0,
+        observation_noise_scale=0,
+    )
 
     def __init__(
         self,
@@ -342,7 +338,7 @@ class AutoregressiveIntegratedMovingAverage(Native):
     def _model(self, steps: int, values: Values) -> Any:
         model: Any = AutoregressiveMovingAverageStateSpaceModel(steps, **values, name=self.name)
         for _ in range(self.integration_degree):
-            model = integrated.IntegratedStateSpaceModel(model, self.name)
+            model = structural.IntegratedStateSpaceModel(model, self.name)
         return model
 
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
@@ -351,7 +347,7 @@ class AutoregressiveIntegratedMovingAverage(Native):
         system = arma_system(**values)
         start = systems.solve_stationary(system)
         for _ in range(self.integration_degree):
-            system = integrated.integrated_system(system)
+            system = structural.integrated_system(system)
             start = systems.join_starts([start, systems.diffuse_start(1)])
         return system, start
 

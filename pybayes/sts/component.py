@@ -10,19 +10,19 @@ import numpy as np
 
 import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
-import pybayes.sts._structural as structural
 import pybayes.sts.fitting.archive as archive
 import pybayes.sts.fitting.estimation as estimation
 import pybayes.sts.sampling.sampler as sampler
+import pybayes.sts.structural as structural
 from pybayes._core.overrides import overrides
 from pybayes._core.types import Array, Part, System
 from pybayes.mcmc import Schedule
-from pybayes.statespace.model import LinearGaussianStateSpaceModel
+from pybayes.statespace.model import LinearGaussianStateSpaceModel, system_and_start
 from pybayes.statespace.systems import Start
-from pybayes.sts.additive import AdditiveStateSpaceModel
 from pybayes.sts.fitting.parameter import Guess, Parameter, as_value, checked
 from pybayes.sts.fitting.result import Fit
 from pybayes.sts.sampling.posterior import Posterior
+from pybayes.sts.structural import AdditiveStateSpaceModel
 
 Values = dict[str, Any]
 
@@ -195,7 +195,7 @@ class StructuralTimeSeries:
                 f"{what} must have batch_shape () and event_shape {(first + count, 1)}, got "
                 f"{model.batch_shape} and {model.event_shape}"
             )
-        return model._window(model.initial_step + first, count), model._start
+        return system_and_start(model, first, count)
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         """Starting values for a series whose steps are about `unit` in size."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace.arguments import Steps
+from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
-from pybayes.sts._structural import StructuralModel
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
 from pybayes.sts.series import read_design
+from pybayes.sts.structural import StructuralModel
 
 
 def dynamic_regression_system(
@@ -53,11 +53,7 @@ class DynamicLinearRegressionStateSpaceModel(StructuralModel):
 
     __slots__ = ()
 
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "design_matrix": 2,
-        "drift_scale": 0,
-        "observation_noise_scale": 0,
-    }
+    _RANKS = Ranks(design_matrix=2, drift_scale=0, observation_noise_scale=0)
 
     def __init__(
         self,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes.statespace.arguments as arguments
 import pybayes.statespace.systems as systems
-import pybayes.sts._structural as structural
+import pybayes.sts.structural as structural
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace.arguments import Steps
+from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
-from pybayes.sts._structural import StructuralModel
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.structural import StructuralModel
 
 
 def season_ends(lengths: Any, first: int, count: int) -> Any:
@@ -72,10 +72,7 @@ class _SeasonalModel(StructuralModel):
     __slots__ = ()
 
     _FEWEST_SEASONS = 1
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "drift_scale": 0,
-        "observation_noise_scale": 0,
-    }
+    _RANKS = Ranks(drift_scale=0, observation_noise_scale=0)
 
     def _read(self) -> int:
         count = arrays.as_count(
@@ -92,7 +89,7 @@ class _SeasonalModel(StructuralModel):
         self._values.update(
             num_seasons=count, num_steps_per_season=arguments.frozen(lengths.astype(np.int64))
         )
-        return super()._read()
+        return StructuralModel._read(self)
 
     def _varies(self) -> bool:
         return bool(np.any(self.num_steps_per_season != 1))
@@ -274,10 +271,7 @@ class SmoothSeasonalStateSpaceModel(StructuralModel):
 
     __slots__ = ()
 
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "drift_scale": 0,
-        "observation_noise_scale": 0,
-    }
+    _RANKS = Ranks(drift_scale=0, observation_noise_scale=0)
 
     def __init__(
         self,
@@ -309,7 +303,7 @@ class SmoothSeasonalStateSpaceModel(StructuralModel):
         multipliers = arrays.as_array(self._parameters[name], ("m",), name)
         arrays.as_count(len(multipliers), 1, f"the number of {name}")
         self._values.update(period=period, frequency_multipliers=arguments.frozen(multipliers))
-        return super()._read()
+        return StructuralModel._read(self)
 
     def _matrices(self, steps: Steps) -> System:
         return smooth_seasonal_system(**self._values)

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes.statespace.systems as systems
-import pybayes.sts._structural as structural
+import pybayes.sts.structural as structural
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace.arguments import Steps
+from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
-from pybayes.sts._structural import StructuralModel
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.structural import StructuralModel
 
 
 def local_level_system(level_scale: Any, observation_noise_scale: Any = 0.0) -> System:
@@ -75,10 +75,7 @@ class LocalLevelStateSpaceModel(StructuralModel):
 
     __slots__ = ()
 
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "level_scale": 0,
-        "observation_noise_scale": 0,
-    }
+    _RANKS = Ranks(level_scale=0, observation_noise_scale=0)
 
     def __init__(
         self,
@@ -126,11 +123,7 @@ class LocalLinearTrendStateSpaceModel(StructuralModel):
 
     __slots__ = ()
 
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "level_scale": 0,
-        "slope_scale": 0,
-        "observation_noise_scale": 0,
-    }
+    _RANKS = Ranks(level_scale=0, slope_scale=0, observation_noise_scale=0)
 
     def __init__(
         self,
@@ -186,13 +179,9 @@ class SemiLocalLinearTrendStateSpaceModel(StructuralModel):
 
     __slots__ = ()
 
-    _RANKS: ClassVar[dict[str, int | None]] = {
-        "level_scale": 0,
-        "slope_mean": 0,
-        "slope_scale": 0,
-        "autoregressive_coef": 0,
-        "observation_noise_scale": 0,
-    }
+    _RANKS = Ranks(
+        level_scale=0, slope_mean=0, slope_scale=0, autoregressive_coef=0, observation_noise_scale=0
+    )
 
     def __init__(
         self,

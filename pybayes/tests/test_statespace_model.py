@@ -165,7 +165,7 @@ def test_axes_broadcast(x_shape, mask_shape, gaps, shape, cov_shape):
 def test_series_with_the_same_gaps_share_a_group():
     ys = np.zeros((5, 4, 3, 1))
     ys[:, 2, 1] = nan
-    layout = unit_model(3)._data(ys, np.zeros((5, 4, 3), bool), "x").layout
+    layout = unit_model(3)._data(ys, np.zeros((5, 4, 3), bool), "x", ()).layout
     assert (layout.groups, layout.series) == (4, 5)
 
 

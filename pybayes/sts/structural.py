@@ -1,20 +1,69 @@
-"""The sum of several models."""
+"""The base of the structural state space models, and the models that are made of others.
+
+Each family has a plain function that builds its batched `System` from arrays it trusts, and a
+class that checks a user's arguments and calls it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes.statespace.arguments as arguments
 import pybayes.statespace.systems as systems
-import pybayes.sts._structural as structural
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace.arguments import Selection, Steps
+from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.statespace.systems import Batch, Start
+
+
+def first_state(size: int) -> Part:
+    """The observation matrix that shows the first of `size` states."""
+    return Part(np.eye(1, size)[None])
+
+
+def check_model(value: Any, name: str) -> None:
+    """Refuse anything but a state space model."""
+    if not isinstance(value, LinearGaussianStateSpaceModel):
+        raise TypeError(f"{name} must be a LinearGaussianStateSpaceModel, got {value!r}")
+
+
+class StructuralModel(LinearGaussianStateSpaceModel):
+    """A model whose matrices follow from a few parameters, which `_RANKS` lists."""
+
+    __slots__ = ()
+
+    def _read(self) -> int:
+        for name, rank in self._RANKS.items():
+            given = self._parameters[name]
+            if name.endswith("_scale"):
+                value = arguments.scale(given, name)
+            else:
+                value = arguments.batched(given, ("steps", "size")[2 - (rank or 0) :], name)
+            self._values[name] = arguments.frozen(value)
+        arguments.broadcast(self._batch_shapes(None))
+        return LinearGaussianStateSpaceModel._read(self)
+
+    def _batch_shapes(self, system: System | None) -> dict[str, Batch]:
+        shapes = {}
+        for name, rank in self._RANKS.items():
+            shape = self._values[name].shape
+            shapes[name] = shape[: len(shape) - (rank or 0)]
+        return shapes
+
+    def _varies(self) -> bool:
+        return False
+
+    def _default_start(self) -> Start:
+        return systems.diffuse_start(self.latent_size)
+
+    @property
+    def observation_noise_scale(self) -> Array:
+        """The standard deviation of the observation noise."""
+        return self._values["observation_noise_scale"]
 
 
 class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
@@ -42,7 +91,7 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
 
     __slots__ = ()
 
-    _RANKS: ClassVar[dict[str, int | None]] = {"constant_offset": 1, "observation_noise_scale": 0}
+    _RANKS = Ranks(constant_offset=1, observation_noise_scale=0)
 
     def __init__(
         self,
@@ -78,7 +127,7 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
             raise ValueError("component_ssms must hold at least one model")
         shapes = {}
         for i, component in enumerate(components):
-            structural.check_model(component, f"component_ssms[{i}]")
+            check_model(component, f"component_ssms[{i}]")
             shapes[f"component_ssms[{i}]"] = component.batch_shape
         for size in ("num_timesteps", "observation_size"):
             sizes = [getattr(component, size) for component in components]
@@ -116,7 +165,7 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
         shapes = {
             f"component_ssms[{i}]": one.batch_shape for i, one in enumerate(self.component_ssms)
         }
-        return {**shapes, **super()._batch_shapes(system)}
+        return {**shapes, **LinearGaussianStateSpaceModel._batch_shapes(self, system)}
 
     def _varies(self) -> bool:
         moving_offset = self.constant_offset.shape[-1:] not in ((), (1,))
@@ -128,11 +177,7 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
     def _has_gaussian_prior(self) -> bool:
         if self._parameters["initial_state_prior"] is None:
             return all([component._has_gaussian_prior() for component in self.component_ssms])
-        return super()._has_gaussian_prior()
-
-    def _select(self, selection: Selection, **selected: Any) -> Any:
-        components = [component._select(selection) for component in self.component_ssms]
-        return super()._select(selection, component_ssms=components)
+        return LinearGaussianStateSpaceModel._has_gaussian_prior(self)
 
     @property
     def component_ssms(self) -> list[LinearGaussianStateSpaceModel]:
@@ -145,3 +190,96 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
     @property
     def observation_noise_scale(self) -> Array | None:
         return self._values["observation_noise_scale"]
+
+
+def _summing(tables: list[Array]) -> Array:
+    A, C = tables
+    j, n = C.shape[-2:]
+    joined = systems.block_diagonal([A, np.zeros((*C.shape[:-1], j)) + np.eye(j)])
+    joined[..., n:, :n] = C
+    return joined
+
+
+def integrated_system(system: System) -> System:
+    """The batched system of `IntegratedStateSpaceModel`: the old state, then the sum so far."""
+    _, Q, C, R, b, d = system
+    j = C.values.shape[-2]
+    return System(
+        systems.combine([system.A, C], 2, _summing),
+        Part(systems.block_diagonal([Q.values, np.zeros((j, j))]), Q.index),
+        Part(systems.side_by_side([C.values, np.eye(j)]), C.index),
+        R,
+        b and Part(systems.side_by_side([b.values, np.zeros(j)]), b.index),
+        d,
+    )
+
+
+class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
+    """The cumulative sum of another model's signal; its observation noise is added afterwards.
+
+    The state is the other model's, followed by the sum of the signal before the present step.
+    Integrating an ARMA model d times gives ARIMA(p, d, q).
+
+    Parameters
+    ----------
+    original_ssm : LinearGaussianStateSpaceModel
+    name : str, optional
+    initial_state_prior : optional
+        On the whole state at the first observed step. If it is left out, the original's prior
+        is kept. The sum then starts at zero if that was given as a Gaussian, and else is diffuse.
+    **options
+        The options of `LinearGaussianStateSpaceModel`, which default to the original's.
+    """
+
+    __slots__ = ()
+
+    _RANKS = Ranks()
+
+    def __init__(
+        self,
+        original_ssm: LinearGaussianStateSpaceModel,
+        name: str | None = None,
+        *,
+        initial_state_prior: Any = None,
+        **options: Any,
+    ) -> None:
+        check_model(original_ssm, "original_ssm")
+        inherited = ("initial_step", "mask", "validate_args", "allow_nan_stats", "square_root")
+        options = {**{key: getattr(original_ssm, key) for key in inherited}, **options}
+        parameters = {
+            "original_ssm": original_ssm,
+            "name": name,
+            "initial_state_prior": initial_state_prior,
+        }
+        self._construct(parameters, options)
+
+    def _read(self) -> int:
+        check_model(self.original_ssm, "original_ssm")
+        return self.original_ssm.num_timesteps
+
+    def _matrices(self, steps: Steps) -> System:
+        return integrated_system(self.original_ssm._window(steps.first, steps.count))
+
+    def _batch_shapes(self, system: System) -> dict[str, Batch]:
+        return {
+            "original_ssm": self.original_ssm.batch_shape,
+            **LinearGaussianStateSpaceModel._batch_shapes(self, system),
+        }
+
+    def _varies(self) -> bool:
+        return self.original_ssm._varies()
+
+    def _default_start(self) -> Start:
+        total = systems.diffuse_start(self.observation_size)
+        if self._has_gaussian_prior():
+            total = Start(total.mean, total.cov)
+        return systems.join_starts([self.original_ssm._start, total])
+
+    def _has_gaussian_prior(self) -> bool:
+        if self._parameters["initial_state_prior"] is None:
+            return self.original_ssm._has_gaussian_prior()
+        return LinearGaussianStateSpaceModel._has_gaussian_prior(self)
+
+    @property
+    def original_ssm(self) -> LinearGaussianStateSpaceModel:
+        return self._parameters["original_ssm"]

@@ -1,0 +1,1 @@
+from pybayes.statespace.model cimport LinearGaussianStateSpaceModel
