@@ -19,7 +19,7 @@ extras_peers := $(extras_test) bench dask doc
 extras_doc := doc plot pandas
 
 .PHONY: demo test test-compiled test-pure test-checkout lint bench soak sanitize doc build clean
-.PHONY: test-installs sdist deb rpm test-deb test-rpm
+.PHONY: test-arm test-installs sdist deb rpm test-deb test-rpm
 .PRECIOUS: $(VENV)/.has-%
 
 demo: build $(VENV)/.has-demo
@@ -64,6 +64,10 @@ sanitize: $(VENV)/.has-test
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
 		PYBAYES_SIMD=$$path PYTHONPATH=sanitized PYBAYES_EXPECT=compiled \
 		$(PY) -m pybayes.tests --capture=sys $(ARGS) || exit 1; done
+
+# The kernel and twin tests for aarch64, cross-compiled and emulated. Needs Debian.
+test-arm: $(VENV)/.has-base
+	sh support/arm.sh $(PY) $(ARGS)
 
 doc: $(VENV)/.has-doc
 	$(PURE) -m sphinx -q -W --keep-going ../doc doc

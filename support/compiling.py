@@ -32,6 +32,7 @@ DIRECTIVES = {
 BY_HAND = ("kalman", "lanes", "square_root")
 GCC_UNROLLING = ["-fpeel-loops", "--param=max-completely-peeled-insns=400"]
 CLANG_UNROLLING = ["-mllvm", "-unroll-runtime=false"]
+MSVC_FLAGS = {"-DPB_FALLBACK": "/DPB_FALLBACK", "-mavx2": "/arch:AVX2"}
 # Code that mostly calls Python gains from -O1's inlining, but not from these slow passes of it.
 GCC_SLOW_PASSES = """
     dse if-conversion if-conversion2 move-loop-invariants shrink-wrap ssa-phiopt thread-jumps
@@ -50,6 +51,18 @@ def setting(name: str, choices: tuple[str, ...]) -> str:
 
 def asked_for(flag: str) -> bool:
     return flag in os.environ.get("CFLAGS", "").split()
+
+
+def check_blas() -> None:
+    """The twins pass 32-bit integers, which a 64-bit BLAS would misread."""
+    import scipy.__config__
+
+    libraries = getattr(scipy.__config__, "CONFIG", {}).get("Build Dependencies", {})
+    if libraries.get("blas", {}).get("cython blas ilp64"):
+        sys.exit(
+            "PyBayes cannot be compiled against a SciPy whose Cython BLAS has 64-bit integers. "
+            "Use a SciPy with 32-bit ones, as on PyPI, or set PYBAYES_USE_CYTHON=no."
+        )
 
 
 def find_extensions() -> list[Extension]:
@@ -94,6 +107,7 @@ class BuildExtensions(build_ext):
         import scipy
         from Cython.Build import cythonize
 
+        check_blas()
         self.parallel = self.parallel or os.cpu_count()
         self.is_clang = self.compiler.compiler_type == "unix" and "clang" in self.compiler_version()
         profile = setting("PYBAYES_PROFILE", ("no", "yes")) == "yes"
@@ -177,17 +191,22 @@ class BuildExtensions(build_ext):
 
     def vector_paths(self) -> dict[str, list[str]]:
         """Compiler flags by name of vector path; `kernels/dispatch.h` picks one at run time."""
-        paths: dict[str, list[str]] = {"generic": []}
+        paths = {"generic": ["-DPB_FALLBACK"], "avx2": ["-mavx2", "-mfma"]}
         # The target decides, not this machine: macOS builds for two processors at once.
-        is_x86 = sysconfig.get_platform().endswith(("x86_64", "amd64"))
-        is_x86 = is_x86 and "arm64" not in os.environ.get("ARCHFLAGS", "")
-        if is_x86 and self.compiler.compiler_type != "msvc":
-            paths = {"generic": ["-DPB_FALLBACK"], "avx2": ["-mavx2", "-mfma"]}
-        return paths
+        platform = sysconfig.get_platform().rpartition("-")[2]
+        targets = set(os.environ.get("ARCHFLAGS", "").split()) - {"-arch"} or {platform}
+        if targets <= {"x86_64", "amd64"}:
+            return paths
+        if targets & {"x86_64", "universal2"}:
+            return {
+                name: [word for flag in flags for word in ("-Xarch_x86_64", flag)]
+                for name, flags in paths.items()
+            }
+        return {"generic": []}
 
     def flags(self, *flags: str) -> list[str]:
         if self.compiler.compiler_type == "msvc":
-            return []
+            return [MSVC_FLAGS[flag] for flag in flags if flag in MSVC_FLAGS]
         # Our levels beat the -O2 of a distribution, but not a wish to debug. Nor does -O0 reach
         # the kernels: with nothing folded away, their inlined bodies are huge and slow to compile.
         kept = [flag for flag in flags if not (flag.startswith("-O") and asked_for("-Og"))]

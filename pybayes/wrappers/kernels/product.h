@@ -67,7 +67,7 @@ PB_NOINLINE void tiled_product(Size s, double *out, const double *base, double s
         }
 }
 
-#ifdef PB_AVX2_INTRINSICS
+#if defined(PB_AVX2_INTRINSICS) && defined(PB_VECTOR_EXTENSIONS)
 #define PB_AVX512 __attribute__((target("avx512f")))
 enum { DOUBLE_LANES = 2 * LANES, DOUBLE_TILE = 4 };
 
@@ -159,7 +159,7 @@ PB_INLINE void product(Size s, double *out, const double *base, double sign, Fac
         tile(s, 1, out, base, sign, L, B, inner);
     } else if (s.dgemm) {
         blas_product(s, out, base, sign, L, B, rows, inner, extent);
-#ifdef PB_AVX2_INTRINSICS
+#ifdef PB_AVX512
     } else if (s.avx512) {
         avx512_product(s, out, base, sign, L, B, rows, inner, extent);
 #endif

@@ -1,6 +1,7 @@
 /* Four doubles at a time: one AVX2 register, two of SSE2 or NEON, or plain C.
  *
- * Compilers without vector extensions get the plain form; -DPB_PLAIN_C forces it.
+ * MSVC has no vector extensions, so it gets AVX2 by intrinsics and otherwise plain C.
+ * -DPB_PLAIN_C forces plain C.
  */
 #ifndef PB_VEC_H
 #define PB_VEC_H
@@ -34,9 +35,12 @@ enum { LANES = 4 };
 #define PB_VECTOR_EXTENSIONS 1
 #endif
 
-#if defined(PB_VECTOR_EXTENSIONS) && defined(__AVX2__)
+#if defined(__AVX2__) && !defined(PB_PLAIN_C)
 #define PB_AVX2_INTRINSICS 1
 #include <immintrin.h>
+#endif
+
+#if defined(PB_AVX2_INTRINSICS) && defined(PB_VECTOR_EXTENSIONS)
 
 typedef double vec __attribute__((vector_size(32)));
 typedef double unaligned_vec __attribute__((vector_size(32), aligned(8)));
@@ -50,6 +54,26 @@ PB_INLINE vec vec_sub(vec a, vec b) { return a - b; }
 PB_INLINE vec vec_mul(vec a, vec b) { return a * b; }
 PB_INLINE vec vec_div(vec a, vec b) { return a / b; }
 PB_INLINE vec vec_add_product(vec sum, vec a, vec b) { return sum + a * b; }
+
+#elif defined(PB_AVX2_INTRINSICS)
+
+typedef __m256d vec;
+
+PB_INLINE vec vec_of(double a, double b, double c, double d) { return _mm256_setr_pd(a, b, c, d); }
+PB_INLINE vec vec_load(const double *from) { return _mm256_loadu_pd(from); }
+PB_INLINE void vec_store(double *to, vec a) { _mm256_storeu_pd(to, a); }
+PB_INLINE vec vec_add(vec a, vec b) { return _mm256_add_pd(a, b); }
+PB_INLINE vec vec_sub(vec a, vec b) { return _mm256_sub_pd(a, b); }
+PB_INLINE vec vec_mul(vec a, vec b) { return _mm256_mul_pd(a, b); }
+PB_INLINE vec vec_div(vec a, vec b) { return _mm256_div_pd(a, b); }
+PB_INLINE vec vec_add_product(vec sum, vec a, vec b) { return _mm256_fmadd_pd(a, b, sum); }
+
+PB_INLINE double vec_lane(vec a, int i)
+{
+    double lanes[LANES];
+    vec_store(lanes, a);
+    return lanes[i];
+}
 
 #else
 

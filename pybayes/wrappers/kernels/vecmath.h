@@ -16,21 +16,21 @@
 
 #ifdef PB_AVX2_INTRINSICS
 
-typedef uint64_t bits __attribute__((vector_size(32)));
+typedef __m256i bits;
 
 PB_INLINE bits bits_of(uint64_t a, uint64_t b, uint64_t c, uint64_t d)
 {
-    return (bits){a, b, c, d};
+    return _mm256_setr_epi64x(a, b, c, d);
 }
-PB_INLINE bits bits_add(bits a, bits b) { return a + b; }
-PB_INLINE bits bits_sub(bits a, bits b) { return a - b; }
-PB_INLINE bits bits_and(bits a, bits b) { return a & b; }
-PB_INLINE bits bits_or(bits a, bits b) { return a | b; }
-PB_INLINE bits bits_xor(bits a, bits b) { return a ^ b; }
-PB_INLINE bits bits_left(bits a, int places) { return a << places; }
-PB_INLINE bits bits_right(bits a, int places) { return a >> places; }
-PB_INLINE bits vec_as_bits(vec a) { return (bits)a; }
-PB_INLINE vec bits_as_vec(bits a) { return (vec)a; }
+PB_INLINE bits bits_add(bits a, bits b) { return _mm256_add_epi64(a, b); }
+PB_INLINE bits bits_sub(bits a, bits b) { return _mm256_sub_epi64(a, b); }
+PB_INLINE bits bits_and(bits a, bits b) { return _mm256_and_si256(a, b); }
+PB_INLINE bits bits_or(bits a, bits b) { return _mm256_or_si256(a, b); }
+PB_INLINE bits bits_xor(bits a, bits b) { return _mm256_xor_si256(a, b); }
+PB_INLINE bits bits_left(bits a, int places) { return _mm256_slli_epi64(a, places); }
+PB_INLINE bits bits_right(bits a, int places) { return _mm256_srli_epi64(a, places); }
+PB_INLINE bits vec_as_bits(vec a) { return _mm256_castpd_si256(a); }
+PB_INLINE vec bits_as_vec(bits a) { return _mm256_castsi256_pd(a); }
 
 #else
 
@@ -89,10 +89,10 @@ PB_INLINE bits bits_all(uint64_t a) { return bits_of(a, a, a, a); }
 
 #ifdef PB_AVX2_INTRINSICS
 
-PB_INLINE bits vec_less(vec a, vec b) { return (bits)_mm256_cmp_pd(a, b, _CMP_LT_OQ); }
+PB_INLINE bits vec_less(vec a, vec b) { return vec_as_bits(_mm256_cmp_pd(a, b, _CMP_LT_OQ)); }
 PB_INLINE vec vec_select(bits mask, vec yes, vec no)
 {
-    return _mm256_blendv_pd(no, yes, (vec)mask);
+    return _mm256_blendv_pd(no, yes, bits_as_vec(mask));
 }
 PB_INLINE vec vec_max(vec a, vec b) { return _mm256_max_pd(a, b); }
 PB_INLINE vec vec_min(vec a, vec b) { return _mm256_min_pd(a, b); }
