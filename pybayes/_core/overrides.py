@@ -16,6 +16,8 @@ def overrides(instance: Any, base: Any, names: tuple[str, ...]) -> bool:
     if cls is base and not attributes:
         return False
     for name in names:
-        if name in attributes or getattr(cls, name, None) is not getattr(base, name, None):
+        if name in attributes:
+            return True
+        if cls is not base and getattr(cls, name, None) is not getattr(base, name, None):
             return True
     return False

@@ -11,12 +11,17 @@ import pybayes._core.arrays as arrays
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._nonlinear as _nonlinear
 import pybayes.wrappers._numpy as _numpy
+from pybayes._core.overrides import overrides
 from pybayes._core.types import Array
 from pybayes.filters.base import Estimates, Filter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._numpy import Tracked
 
 NO_ANGLES: Any = np.empty(0, np.intp)
+
+_HALVES = ("predict", "update")
+# If one of these is overridden, a series must call them step by step.
+STEP_METHODS = ("bayes", *_HALVES, "posterior", "evidence_log")
 
 IMPOSSIBLE = (
     "{} is impossible under the model: it differs from a value predicted without variance, "
@@ -41,6 +46,7 @@ class GaussianFilter(Filter):
     __slots__ = (
         "_P",
         "_S",
+        "_built_in",
         "_j",
         "_log_likelihood",
         "_n",
@@ -51,6 +57,10 @@ class GaussianFilter(Filter):
 
     def _set_densities(self, state_pdf: GaussPdf, j: int) -> None:
         self._P = _as_state(state_pdf)
+        for cls in type(self).__mro__:
+            if cls.__module__.startswith("pybayes.filters."):
+                self._built_in: Any = cls
+                break
         self._n, self._j = len(self._P._mean.checked()), j
         self._S, self._observed = blank_outputs(j)
         self._log_likelihood = 0.0
@@ -130,6 +140,16 @@ class GaussianFilter(Filter):
         """Whether a subclass has its own idea of a step, which no fast path may bypass."""
         names = ("bayes", "predict", "update")
         return any([getattr(type(self), name) is not getattr(built_in, name) for name in names])
+
+    def _overrides(self, names: tuple[str, ...]) -> bool:
+        """`overrides` against the nearest built-in class, without a call for a plain filter."""
+        if type(self) is self._built_in and not vars(self):
+            return False
+        return overrides(self, self._built_in, names)
+
+    def _by_halves(self) -> bool:
+        """Whether `bayes` has to call `predict` and `update`, rather than do both at once."""
+        return self._overrides(_HALVES)
 
     def _step_by_halves(self, yt: ArrayLike, cond: ArrayLike | None) -> None:
         untyped: Any = self  # so that an override is called with these arguments alone

@@ -1,30 +1,42 @@
 cimport cython
 
 cimport pybayes._core.arrays as arrays
-cimport pybayes.wrappers._numpy as _numpy
+from pybayes._core.state cimport TrackedArray, TrackedCovariance
 from pybayes.filters.gaussian cimport GaussianFilter
-from pybayes.filters.linear cimport LinearFilter
 from pybayes.pdfs.gauss cimport GaussPdf
 from pybayes.wrappers._kalman cimport Stepper
 from pybayes.wrappers._numpy cimport Tracked
 
+cdef tuple _MATRICES
+
+cdef TrackedArray _control_matrix(value, tuple shape, str name)
+cdef _checked(TrackedArray matrix)
 cdef _check_step(int failure)
 
 
-cdef class KalmanFilter(LinearFilter):
+cdef class KalmanFilter(GaussianFilter):
+    cdef TrackedArray _A, _B, _C, _D
+    cdef TrackedCovariance _Q, _R
+    cdef Py_ssize_t _k
     cdef Stepper _stepper, _latest
     cdef dict _sensors
-    cdef bint _customised, _may_repeat
 
-    cdef _prepare(self)
+    @cython.locals(n=Py_ssize_t, j=Py_ssize_t, control=TrackedArray)
+    cdef _set_model(self, A, B, C, D, Q, R, state_pdf)
     cdef Stepper _new_stepper(self, Py_ssize_t j)
     cpdef bint bayes(self, yt, cond=*) except -1
     cpdef predict(self, cond=*)
+    @cython.locals(j=Py_ssize_t, sensor=dict)
     cpdef update(self, yt, cond=*, C=*, R=*)
-    @cython.locals(P=GaussPdf, S=GaussPdf, stepper=Stepper)
-    cdef _step(self, bint predict, y, u)
-    @cython.locals(P=GaussPdf, S=GaussPdf, observed=Tracked)
-    cdef _advance(self, Stepper stepper, bint predict, y, u, C, D, R)
+    cdef dict _as_sensor(self, C, R)
+    cdef _control(self, cond, bint needed)
+    @cython.locals(stepper=Stepper, P=GaussPdf, S=GaussPdf, observed=Tracked)
+    cdef _step(self, bint predict, y, u, dict given)
+    @cython.locals(stepper=Stepper)
+    cdef Stepper _loaded_stepper(self, dict given)
+    cdef tuple _tracked_matrices(self)
+    @cython.locals(tracked=TrackedArray)
+    cdef _checked_matrix(self, str name)
     cdef _roll_back(self, tuple checkpoint)
     cdef double _latest_log_likelihood(self) except? -1
     cdef _sweep(self, ys, conds, dict matrices, bint smooth)

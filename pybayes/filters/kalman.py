@@ -8,18 +8,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes._core.sweeps as sweeps
 import pybayes.wrappers._kalman as _kalman
-import pybayes.wrappers._numpy as _numpy
-from pybayes._core.types import Array, System, Trace
-from pybayes.filters.base import Estimates
-from pybayes.filters.gaussian import IMPOSSIBLE, OVERFLOW, GaussianFilter, blank_outputs
-from pybayes.filters.linear import LinearFilter
+from pybayes._core.state import TrackedArray, TrackedCovariance
+from pybayes._core.types import Array, Part, System, Trace
+from pybayes.filters._series import as_parts, as_system, sweep_series
+from pybayes.filters.base import Estimates, blank_estimates, step_through
+from pybayes.filters.gaussian import (
+    IMPOSSIBLE,
+    OVERFLOW,
+    STEP_METHODS,
+    GaussianFilter,
+    blank_outputs,
+)
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._kalman import Stepper
 
+_MATRICES = ("A", "B", "C", "D", "Q", "R")
 
-class KalmanFilter(LinearFilter):
+
+class KalmanFilter(GaussianFilter):
     r"""The exact filter for a linear Gaussian model.
 
     .. math::
@@ -44,7 +51,7 @@ class KalmanFilter(LinearFilter):
         The prior. This object becomes the posterior `P`, so give each filter its own.
     """
 
-    __slots__ = ("_customised", "_latest", "_may_repeat", "_sensors", "_stepper")
+    __slots__ = ("_A", "_B", "_C", "_D", "_Q", "_R", "_k", "_latest", "_sensors", "_stepper")
 
     def __init__(
         self,
@@ -57,33 +64,93 @@ class KalmanFilter(LinearFilter):
         state_pdf: GaussPdf | None = None,
     ) -> None:
         self._set_model(A, B, C, D, Q, R, state_pdf)  # type: ignore[arg-type]
-        self._prepare()
-        self._step(False, None, self._control(None, False))  # sets S
+        self._step(False, None, self._control(None, False), None)  # sets S
 
-    def _prepare(self) -> None:
-        self._customised = self._is_customised(KalmanFilter)
-        self._stepper = self._new_stepper(self._j)
-        # Control matrices, and a stepper that carries a root, need attention at every step.
-        self._may_repeat = self._k == 0 and type(self._stepper) is Stepper
-        self._sensors = {self._j: self._stepper}  # by number of outputs
+    def _set_model(
+        self, A: Any, B: Any, C: Any, D: Any, Q: Any, R: Any, state_pdf: GaussPdf
+    ) -> None:
+        self._A = TrackedArray(A, ("n", "n"), "A")
+        n = len(self._A.array)
+        arrays.check_shape(self._A.array, (n, n), "A")
+        self._C = TrackedArray(C, ("j", n), "C")
+        j = arrays.as_count(len(self._C.array), 1, "the number of rows of C")
+        self._Q, self._R = TrackedCovariance(Q, n, "Q"), TrackedCovariance(R, j, "R")
+        self._B = _control_matrix(B, (n, "k"), "B")
+        self._D = _control_matrix(D, (j, "k" if self._B is None else self._B.array.shape[1]), "D")
+        control = self._B or self._D
+        self._k = 0 if control is None else control.array.shape[1]
+        self._set_densities(state_pdf, j)
+        arrays.check_shape(self._P.mu, (n,), f"with A of shape ({n}, {n}), the mean of state_pdf")
+        self._stepper = self._new_stepper(j)
+        self._sensors = {j: self._stepper}  # by number of outputs
         # The latest log-likelihood is with the stepper that made it, if one did.
         self._latest: Stepper | None = None
 
     def _new_stepper(self, j: int) -> Stepper:
         return Stepper(self._n, j)
 
+    @property
+    def k(self) -> int:
+        return self._k
+
+    @property
+    def A(self) -> Array:
+        return self._A.array
+
+    @A.setter
+    def A(self, value: ArrayLike) -> None:
+        self._A.assign(value)
+
+    @property
+    def B(self) -> Array | None:
+        return None if self._B is None else self._B.array
+
+    @B.setter
+    def B(self, value: ArrayLike | None) -> None:
+        self._B = _control_matrix(value, (self._n, self._k), "B")
+
+    @property
+    def C(self) -> Array:
+        return self._C.array
+
+    @C.setter
+    def C(self, value: ArrayLike) -> None:
+        self._C.assign(value)
+
+    @property
+    def D(self) -> Array | None:
+        return None if self._D is None else self._D.array
+
+    @D.setter
+    def D(self, value: ArrayLike | None) -> None:
+        self._D = _control_matrix(value, (self._j, self._k), "D")
+
+    @property
+    def Q(self) -> Array:
+        return self._Q.array
+
+    @Q.setter
+    def Q(self, value: ArrayLike) -> None:
+        self._Q.assign(value)
+
+    @property
+    def R(self) -> Array:
+        return self._R.array
+
+    @R.setter
+    def R(self, value: ArrayLike) -> None:
+        self._R.assign(value)
+
     def bayes(self, yt: ArrayLike, cond: ArrayLike | None = None) -> bool:
-        if self._customised:
+        if self._by_halves():
             self._step_by_halves(yt, cond)
         else:
             y = arrays.as_observation(yt, self._j, "yt")
-            self._step(
-                True, y, None if cond is None and self._k == 0 else self._control(cond, True)
-            )
+            self._step(True, y, self._control(cond, self._k > 0), None)
         return True
 
     def predict(self, cond: ArrayLike | None = None) -> None:
-        self._step(True, None, self._control(cond, self._B is not None))
+        self._step(True, None, self._control(cond, self._B is not None), None)
 
     def update(
         self,
@@ -97,46 +164,72 @@ class KalmanFilter(LinearFilter):
         `C` and `R` describe another sensor, of any number of outputs, for this call only. The
         filter's D belongs to its own C, and is not applied to another.
         """
-        D = None if C is not None or self._D is None else self._D.checked()
-        matrix = self._C.checked() if C is None else arrays.as_array(C, ("j", self._n), "C").copy()
-        j = len(matrix)
-        if R is None:
-            noise = self._R.checked()
-            arrays.check_shape(noise, (j, j), "R")
-        else:
-            noise = arrays.as_array(R, (j, j), "R").copy()
-            arrays.check_covariance(noise, "R")
-        y, u = arrays.as_observation(yt, j, "yt"), self._control(cond, D is not None)
-        if j not in self._sensors:
-            self._sensors[j] = self._new_stepper(arrays.as_count(j, 1, "the number of rows of C"))
-        self._advance(self._sensors[j], False, y, u, matrix, D, noise)
+        sensor, j = None, self._j
+        if C is not None or R is not None:
+            sensor = self._as_sensor(C, R)
+            j = len(sensor["R"])
+        y = arrays.as_observation(yt, j, "yt")
+        self._step(False, y, self._control(cond, C is None and self._D is not None), sensor)
 
-    def _step(self, predict: bool, y: Array | None, u: Any) -> None:
-        stepper, P, S = self._stepper, self._P, self._S
-        if (
-            self._may_repeat
-            and stepper is self._latest
-            and stepper.is_current(self._A, self._C, self._Q, self._R, P._mean, P._cov)
-        ):  # the usual case: nothing has changed since the last step
-            _check_step(
-                stepper.step(predict, y, u, P._mean, P._cov, S._mean, S._cov, self._observed)
-            )
-            return
-        D = None if self._D is None else self._D.checked()
-        self._advance(stepper, predict, y, u, self._C.checked(), D, self._R.checked())
+    def _as_sensor(self, C: Any, R: Any) -> dict[str, Any]:
+        sensor: dict[str, Any] = {}
+        j = self._j
+        if C is not None:
+            sensor["C"], sensor["D"] = TrackedArray(C, ("j", self._n), "C").snapshot, None
+            j = arrays.as_count(len(sensor["C"]), 1, "the number of rows of C")
+        sensor["R"] = (
+            self._checked_matrix("R") if R is None else TrackedCovariance(R, j, "R").snapshot
+        )
+        arrays.check_shape(sensor["R"], (j, j), "R")
+        return sensor
 
-    def _advance(
-        self, stepper: Stepper, predict: bool, y: Any, u: Array, C: Array, D: Any, R: Array
-    ) -> None:
-        P, S, observed = self._P, self._S, self._observed
-        P._mean.checked()
-        P._cov.checked()
-        if len(observed.snapshot) != len(R):
-            S, observed = blank_outputs(len(R))
-        B = None if self._B is None else self._B.checked()
-        stepper.set_model(self._A.checked(), B, C, D, self._Q.checked(), R)
+    def _control(self, cond: ArrayLike | None, needed: bool) -> Array:
+        """Check a control input, which may be left out if it would not be used."""
+        if cond is None and not needed:
+            return np.zeros(self._k) if self._k else arrays.NOTHING
+        return arrays.as_condition(cond, self._k, "cond")
+
+    def _step(self, predict: bool, y: Any, u: Array, given: dict[str, Any] | None) -> None:
+        """Predict if asked, then update unless `y` is None; `given` replaces some matrices."""
+        stepper, P, S, observed = self._loaded_stepper(given), self._P, self._S, self._observed
+        if stepper is not self._latest and len(observed.snapshot) != stepper.j:
+            S, observed = blank_outputs(stepper.j)
         _check_step(stepper.step(predict, y, u, P._mean, P._cov, S._mean, S._cov, observed))
         self._S, self._observed, self._latest = S, observed, stepper
+
+    def _loaded_stepper(self, given: dict[str, Any] | None) -> Stepper:
+        """Take in any edits, and return a stepper that holds the matrices."""
+        self._P._mean.checked()
+        self._P._cov.checked()
+        if given is None and not self._overrides(_MATRICES):
+            A, C, Q, R = self._A.checked(), self._C.checked(), self._Q.checked(), self._R.checked()
+            self._stepper.set_model(A, _checked(self._B), C, _checked(self._D), Q, R)
+            return self._stepper
+        A, B, C, D, Q, R = [
+            given[name] if given and name in given else self._checked_matrix(name)
+            for name in _MATRICES
+        ]
+        stepper = self._sensors.get(len(R))
+        if stepper is None:
+            stepper = self._sensors[len(R)] = self._new_stepper(len(R))
+        stepper.set_model(A, B, C, D, Q, R)
+        return stepper
+
+    def _tracked_matrices(self) -> tuple[Any, ...]:
+        return self._A, self._B, self._C, self._D, self._Q, self._R
+
+    def _checked_matrix(self, name: str) -> Any:
+        """A matrix's checked value, which a subclass may give by a property."""
+        tracked = self._tracked_matrices()[_MATRICES.index(name)]
+        if not self._overrides((name,)):
+            return _checked(tracked)
+        value = getattr(self, name)
+        if name in "BD":
+            rows = self._n if name == "B" else self._j
+            return _checked(_control_matrix(value, (rows, self._k), name))
+        if name in "QR":
+            return TrackedCovariance(value, len(tracked.snapshot), name).snapshot
+        return TrackedArray(value, tracked.snapshot.shape, name).snapshot
 
     def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:
         GaussianFilter._roll_back(self, checkpoint)
@@ -167,11 +260,17 @@ class KalmanFilter(LinearFilter):
         return self._sweep(ys, conds, matrices, True)
 
     def _sweep(self, ys: Any, conds: Any, matrices: dict[str, Any], smooth: bool) -> Estimates:
-        if self._customised or _reports_otherwise(type(self)):
-            return self._sweep_by_steps(ys, conds, matrices, smooth)
+        given = {name: M for name, M in matrices.items() if M is not None}
+        if self._overrides(STEP_METHODS + tuple([x for x in _MATRICES if x not in given])):
+            if given:
+                kind = type(self).__name__
+                raise TypeError(f"{kind} overrides a step, so it takes no matrices here")
+            return self._sweep_by_steps(ys, conds, smooth)
         series = arrays.as_series(ys, self._j, "ys")
         steps = len(series)
-        trace = self._trace(self._system(steps, conds, matrices), series, smooth)
+        own = dict(zip(_MATRICES, [_checked(x) for x in self._tracked_matrices()], strict=True))
+        parts, controls = as_parts(own, given, steps, conds, self._k)
+        trace = self._trace(as_system(parts, controls), series, smooth)
         if steps:
             if len(self._observed.snapshot) != self._j:
                 self._S, self._observed = blank_outputs(self._j)
@@ -187,15 +286,51 @@ class KalmanFilter(LinearFilter):
         mean, cov = self._P._mean.checked(), self._P._cov.checked()
         return sweep_series(system, series, mean, cov, smooth, _kalman.sweep)
 
+    def _sweep_by_steps(self, ys: Any, conds: Any, smooth: bool) -> Estimates:
+        """`run` or `smooth` through `bayes`, noting the transition that each call leaves."""
+        series = arrays.as_series(ys, self._j, "ys")
+        steps, n = len(series), self._n
+        out = blank_estimates(steps, n)
+        A, Q = np.empty((2, 1, steps if smooth else 0, n, n))
+        b = np.zeros((1, steps, n))
+        checkpoint = self._checkpoint()
+        try:
+            for t, cond in step_through(self, series, conds, out):
+                if smooth:
+                    A[0, t], Q[0, t] = self._checked_matrix("A"), self._checked_matrix("Q")
+                    if self._B is not None and cond is not None:
+                        b[0, t] = self._checked_matrix("B") @ cond
+        except BaseException:
+            self._roll_back(checkpoint)
+            raise
+        if smooth:
+            system = System(Part(A), Part(Q), Part(A), Part(Q), Part(b))  # C and R are not read
+            _kalman.smooth_filtered(system, out.means[None, None], out.covs[None], True)
+        return out
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**super().__getstate__(), "k": self._k}
+        for name, tracked in zip(_MATRICES, self._tracked_matrices(), strict=True):
+            _checked(tracked)  # refuse now what could not be loaded later
+            state[name] = None if tracked is None else tracked.array
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set_model(
+            state["A"], state["B"], state["C"], state["D"], state["Q"], state["R"], state["P"]
+        )
+        self._k = state["k"]
         super().__setstate__(state)
-        self._prepare()
 
 
-def _reports_otherwise(cls: Any) -> bool:
-    """Whether a class overrides a method whose results a series collects."""
-    base: Any = KalmanFilter
-    return cls.evidence_log is not base.evidence_log or cls.posterior is not base.posterior
+def _control_matrix(value: Any, shape: arrays.Shape, name: str) -> TrackedArray | None:
+    if value is None or (shape[1] in ("k", 0) and arrays.as_floats(value, name).size == 0):
+        return None
+    return TrackedArray(value, shape, name)
+
+
+def _checked(matrix: TrackedArray | None) -> Any:
+    return None if matrix is None else matrix.checked()
 
 
 def _check_step(failure: int) -> None:
@@ -203,33 +338,3 @@ def _check_step(failure: int) -> None:
         if failure == _kalman.IMPOSSIBLE:
             raise ValueError(IMPOSSIBLE.format("yt"))
         raise FloatingPointError(OVERFLOW.format(""))
-
-
-def sweep_series(
-    system: System, series: Array, mean: Array, cov: Array, smooth: bool, kernel: sweeps.Kernel
-) -> Trace:
-    """Filter or smooth one series as a `Filter` does, and raise if a step fails."""
-    trace = sweeps.sweep(
-        system,
-        series[None, None],
-        mean[None, None],
-        cov[None],
-        predict_first=True,
-        keep=("means", "covs", "log_likelihoods", "last_observation"),
-        smooth=smooth,
-        kernel=kernel,
-    )
-    if len(series):
-        _check_sweep(trace)
-    return trace
-
-
-def _check_sweep(trace: Trace) -> None:
-    finite = _numpy.all_finite(trace.mean) and _numpy.all_finite(trace.cov)
-    if finite and trace.log_likelihood[0, 0] > -np.inf:
-        return
-    scores = trace.log_likelihoods[0, 0]
-    if finite:
-        raise ValueError(IMPOSSIBLE.format(f"ys[{np.argmin(scores > -np.inf)}]"))
-    step = np.append(np.flatnonzero(~np.isfinite(scores)), len(scores) - 1)[0]
-    raise FloatingPointError(OVERFLOW.format(f" by step {step}"))

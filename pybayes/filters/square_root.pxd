@@ -13,8 +13,10 @@ cdef class SquareRootKalmanFilter(KalmanFilter):
 
     cdef _present_root(self)
     cdef Stepper _new_stepper(self, Py_ssize_t j)
-    @cython.locals(carrier=RootStepper)
-    cdef _advance(self, Stepper stepper, bint predict, y, u, C, D, R)
+    @cython.locals(stepper=RootStepper)
+    cdef Stepper _loaded_stepper(self, dict given)
+    @cython.locals(stepper=RootStepper)
+    cdef _step(self, bint predict, y, u, dict given)
     cdef _trace(self, system, series, bint smooth)
     cdef tuple _checkpoint(self)
     cdef _roll_back(self, tuple checkpoint)

@@ -12,7 +12,8 @@ import pybayes._core.roots as roots
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._square_root as _square_root
 from pybayes._core.types import Array, System, Trace
-from pybayes.filters.kalman import KalmanFilter, sweep_series
+from pybayes.filters._series import sweep_series
+from pybayes.filters.kalman import KalmanFilter
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._kalman import Stepper
 from pybayes.wrappers._square_root import RootStepper
@@ -45,10 +46,9 @@ class SquareRootKalmanFilter(KalmanFilter):
         state_pdf: GaussPdf | None = None,
     ) -> None:
         self._set_model(A, B, C, D, Q, R, state_pdf)  # type: ignore[arg-type]
-        self._prepare()
         prior = self._P._cov.checked()
         self._root = self._squared = arrays.NOTHING
-        self._step(False, None, self._control(None, False))  # sets S
+        self._step(False, None, self._control(None, False), None)  # sets S
         self._P._cov.overwrite(prior)  # as it was given, not as the square of its root
 
     @property
@@ -72,13 +72,15 @@ class SquareRootKalmanFilter(KalmanFilter):
     def _new_stepper(self, j: int) -> Stepper:
         return RootStepper(self._n, j)
 
-    def _advance(
-        self, stepper: Stepper, predict: bool, y: Any, u: Array, C: Array, D: Any, R: Array
-    ) -> None:
-        carrier: RootStepper = stepper  # type: ignore[assignment]
-        carrier.root = self._present_root()
-        KalmanFilter._advance(self, stepper, predict, y, u, C, D, R)
-        self._root, self._squared = carrier.root, self._P._cov.snapshot
+    def _loaded_stepper(self, given: dict[str, Any] | None) -> Stepper:
+        stepper: Any = KalmanFilter._loaded_stepper(self, given)
+        stepper.root = self._present_root()
+        return stepper
+
+    def _step(self, predict: bool, y: Any, u: Array, given: dict[str, Any] | None) -> None:
+        KalmanFilter._step(self, predict, y, u, given)
+        stepper: Any = self._latest
+        self._root, self._squared = stepper.root, self._P._cov.snapshot
 
     def _trace(self, system: System, series: Array, smooth: bool) -> Trace:
         mean, root = self._P._mean.checked(), self._present_root().copy()

@@ -242,6 +242,7 @@ class Stepper:
     """
 
     def __init__(self, n: int, j: int) -> None:
+        self.j = j
         self._identity, self._no_noise = np.eye(n), np.zeros((n, n))
         self._nothing = np.full(j, np.nan)
         positions = np.arange(n * n).reshape(n, n)
@@ -257,15 +258,6 @@ class Stepper:
         if R is not self._R:
             _, inverse, singular = lapack.dposv(R, np.eye(len(R)))
             self._R, self._R_inverse = R, None if singular else inverse.ravel()
-
-    def is_current(
-        self, A: Tracked, C: Tracked, Q: Tracked, R: Tracked, mean: Tracked, cov: Tracked
-    ) -> bool:
-        """Tell whether these are the matrices in use and nothing is edited. False is safe."""
-        a, _, c, _, q, r = self._model
-        if not (A.snapshot is a and C.snapshot is c and Q.snapshot is q and R.snapshot is r):
-            return False
-        return not any(map(Tracked.edited, (A, C, Q, R, mean, cov)))
 
     @np.errstate(all="ignore")
     def step(
