@@ -59,17 +59,9 @@ def _entry(item: Any, name: str) -> float:
 
 def check_shape(array: Array, shape: Shape, name: str) -> None:
     """Refuse any shape but `shape`."""
-    given = array.shape
-    if given == shape:
-        return
-    if len(given) == len(shape):
-        for axis, wanted in enumerate(shape):
-            if not isinstance(wanted, str) and wanted != given[axis]:
-                break
-        else:
-            return
-    expected = str(shape).replace("'", "")
-    raise ValueError(f"{name} must have shape {expected}, got {given}")
+    if not _numpy.has_shape(array, shape):
+        expected = str(shape).replace("'", "")
+        raise ValueError(f"{name} must have shape {expected}, got {array.shape}")
 
 
 def _located(array: Array, bad: Any) -> str:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import pybayes.wrappers._numpy as _numpy
+
 
 def overrides(instance: Any, base: Any, names: tuple[str, ...]) -> bool:
     """Tell whether `instance` answers to any of `names` otherwise than the class `base` does.
@@ -12,12 +14,12 @@ def overrides(instance: Any, base: Any, names: tuple[str, ...]) -> bool:
     cached, since either may be set at any time.
     """
     cls: Any = type(instance)
-    attributes = instance.__dict__
+    attributes = _numpy.own_attributes(instance)
     if cls is base and not attributes:
         return False
     for name in names:
-        if name in attributes:
+        if attributes and name in attributes:
             return True
-        if cls is not base and getattr(cls, name, None) is not getattr(base, name, None):
+        if _numpy.class_attribute(cls, name) is not _numpy.class_attribute(base, name):
             return True
     return False

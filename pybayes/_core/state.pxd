@@ -1,10 +1,12 @@
 cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._linalg as _linalg
+cimport pybayes.wrappers._numpy as _numpy
 from pybayes.wrappers._numpy cimport Tracked
 
 
 cdef class TrackedArray(Tracked):
     cdef readonly str name
+    cdef tuple _shape
 
     cpdef assign(self, value)
     cpdef checked(self)

@@ -9,6 +9,7 @@ from typing import Any
 
 import pybayes._core.arrays as arrays
 import pybayes.wrappers._linalg as _linalg
+import pybayes.wrappers._numpy as _numpy
 from pybayes._core.arrays import Shape
 from pybayes._core.types import Array
 from pybayes.wrappers._numpy import Tracked
@@ -24,10 +25,11 @@ class TrackedArray(Tracked):
     def __init__(self, value: Any, shape: Shape, name: str) -> None:
         self.name = name
         self._accept(value, shape)
+        self._shape = self.snapshot.shape
 
     def assign(self, value: Any) -> None:
         """Replace the array by one of the same shape, or raise and keep the old one."""
-        self._accept(value, self.snapshot.shape)
+        self._accept(value, self._shape)
 
     def checked(self) -> Array:
         """Return the value, contiguous and valid: the same object while it is unchanged."""
@@ -40,7 +42,9 @@ class TrackedArray(Tracked):
 
     def _accept(self, value: Any, shape: Shape) -> None:
         array = arrays.as_floats(value, self.name)
-        snapshot = arrays.as_array(array.copy(), shape, self.name)
+        snapshot = _numpy.copied(array)
+        arrays.check_shape(snapshot, shape, self.name)
+        arrays.check_finite(snapshot, self.name)
         self.check(snapshot)
         self.track(array, snapshot)
 
@@ -59,7 +63,7 @@ class TrackedCovariance(TrackedArray):
     def restore(self, value: Any) -> None:
         """Take a saved value untested: rounding may have left a filter's own result indefinite."""
         array = arrays.as_floats(value, self.name)
-        self.track(array, arrays.as_array(array.copy(), self.snapshot.shape, self.name))
+        self.track(array, arrays.as_array(array.copy(), self._shape, self.name))
 
     def root(self) -> Array:
         """Return the upper triangular S with S.T @ S the covariance; do not write to it."""

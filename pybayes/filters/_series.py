@@ -11,7 +11,7 @@ import pybayes._core.sweeps as sweeps
 import pybayes.wrappers._numpy as _numpy
 from pybayes._core.arrays import PerStep
 from pybayes._core.types import Array, Part, System, Trace
-from pybayes.filters.gaussian import IMPOSSIBLE, OVERFLOW
+from pybayes.filters.gaussian import IMPOSSIBLE, OVERFLOW, ImpossibleError
 
 
 def as_parts(
@@ -84,6 +84,6 @@ def _check_sweep(trace: Trace) -> None:
         return
     scores = trace.log_likelihoods[0, 0]
     if finite:
-        raise ValueError(IMPOSSIBLE.format(f"ys[{np.argmin(scores > -np.inf)}]"))
+        raise ImpossibleError(IMPOSSIBLE.format(f"ys[{np.argmin(scores > -np.inf)}]"))
     step = np.append(np.flatnonzero(~np.isfinite(scores)), len(scores) - 1)[0]
     raise FloatingPointError(OVERFLOW.format(f" by step {step}"))

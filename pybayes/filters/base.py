@@ -40,7 +40,7 @@ class Estimates(_Moments):
     effective_sizes: Array | None = None
     rejected: NDArray[np.bool_] | None = None
 
-    def _replace(self, **changes: Any) -> Estimates:  # type: ignore[override]
+    def _replace(self, **changes: Any) -> Estimates:
         """Return a copy with other values for any of the attributes."""
         extras = {name: changes.pop(name, getattr(self, name)) for name in _EXTRAS}
         out = Estimates(*_Moments(*self)._replace(**changes))

@@ -1,8 +1,11 @@
 cimport cython
 
 cimport pybayes._core.arrays as arrays
+cimport pybayes.wrappers._densities as _densities
+cimport pybayes.wrappers._nonlinear as _nonlinear
+cimport pybayes.wrappers._numpy as _numpy
 from pybayes._core.state cimport TrackedArray, TrackedCovariance
-from pybayes.filters.gaussian cimport GaussianFilter
+from pybayes.filters.gaussian cimport GaussianFilter, blank_outputs
 from pybayes.pdfs.gauss cimport GaussPdf
 from pybayes.wrappers._kalman cimport Stepper
 from pybayes.wrappers._numpy cimport Tracked
@@ -11,6 +14,8 @@ cdef tuple _MATRICES
 
 cdef TrackedArray _control_matrix(value, tuple shape, str name)
 cdef _checked(TrackedArray matrix)
+@cython.locals(scratch=Tracked)
+cdef Tracked _scratch(Tracked tracked)
 cdef _check_step(int failure)
 
 
@@ -30,8 +35,12 @@ cdef class KalmanFilter(GaussianFilter):
     cpdef update(self, yt, cond=*, C=*, R=*)
     cdef dict _as_sensor(self, C, R)
     cdef _control(self, cond, bint needed)
-    @cython.locals(stepper=Stepper, P=GaussPdf, S=GaussPdf, observed=Tracked)
-    cdef _step(self, bint predict, y, u, dict given)
+    @cython.locals(stepper=Stepper, P=GaussPdf, S=GaussPdf, observed=Tracked, unobserved=bint)
+    cdef int _step(self, bint predict, y, u, dict given) except -1
+    @cython.locals(stepper=Stepper, S=GaussPdf)
+    cdef _forecast(self)
+    @cython.locals(P=GaussPdf)
+    cdef _record_unseen_predict(self, cond, bint updated)
     @cython.locals(stepper=Stepper)
     cdef Stepper _loaded_stepper(self, dict given)
     cdef tuple _tracked_matrices(self)
@@ -39,5 +48,7 @@ cdef class KalmanFilter(GaussianFilter):
     cdef _checked_matrix(self, str name)
     cdef _roll_back(self, tuple checkpoint)
     cdef double _latest_log_likelihood(self) except? -1
-    cdef _sweep(self, ys, conds, dict matrices, bint smooth)
+    cdef _sweep(self, ys, conds, dict matrices, bint smooth, gate)
+    @cython.locals(t=Py_ssize_t, failure=int, limits=list, controlled=bint)
+    cdef _outliers(self, series, controls, dict parts, gate)
     cdef _trace(self, system, series, bint smooth)

@@ -8,20 +8,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
+import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._kalman as _kalman
+import pybayes.wrappers._nonlinear as _nonlinear
+import pybayes.wrappers._numpy as _numpy
 from pybayes._core.state import TrackedArray, TrackedCovariance
-from pybayes._core.types import Array, Part, System, Trace
+from pybayes._core.types import Array, System, Trace
 from pybayes.filters._series import as_parts, as_system, sweep_series
-from pybayes.filters.base import Estimates, blank_estimates, step_through
+from pybayes.filters.base import Estimates
 from pybayes.filters.gaussian import (
     IMPOSSIBLE,
     OVERFLOW,
     STEP_METHODS,
     GaussianFilter,
+    ImpossibleError,
     blank_outputs,
+    gate_limits,
 )
 from pybayes.pdfs.gauss import GaussPdf
 from pybayes.wrappers._kalman import Stepper
+from pybayes.wrappers._numpy import Tracked
 
 _MATRICES = ("A", "B", "C", "D", "Q", "R")
 
@@ -64,7 +70,10 @@ class KalmanFilter(GaussianFilter):
         state_pdf: GaussPdf | None = None,
     ) -> None:
         self._set_model(A, B, C, D, Q, R, state_pdf)  # type: ignore[arg-type]
-        self._step(False, None, self._control(None, False), None)  # sets S
+        self._claim()
+        # Let go of the arrays that the prior was made from: its maker may fill them again.
+        self._P._mean.overwrite(self._P._mean.snapshot)
+        self._P._cov.overwrite(self._P._cov.snapshot)
 
     def _set_model(
         self, A: Any, B: Any, C: Any, D: Any, Q: Any, R: Any, state_pdf: GaussPdf
@@ -146,11 +155,17 @@ class KalmanFilter(GaussianFilter):
             self._step_by_halves(yt, cond)
         else:
             y = arrays.as_observation(yt, self._j, "yt")
-            self._step(True, y, self._control(cond, self._k > 0), None)
+            _check_step(self._step(True, y, self._control(cond, self._k > 0), None))
         return True
 
     def predict(self, cond: ArrayLike | None = None) -> None:
-        self._step(True, None, self._control(cond, self._B is not None), None)
+        u = self._control(cond, self._B is not None)
+        if self._recorded is None:
+            _check_step(self._step(True, None, u, None))
+        else:
+            A, Q, cov = self._checked_matrix("A"), self._checked_matrix("Q"), self._P._cov.checked()
+            _check_step(self._step(True, None, u, None))
+            self._record_predict(A, Q, cov)
 
     def update(
         self,
@@ -169,7 +184,9 @@ class KalmanFilter(GaussianFilter):
             sensor = self._as_sensor(C, R)
             j = len(sensor["R"])
         y = arrays.as_observation(yt, j, "yt")
-        self._step(False, y, self._control(cond, C is None and self._D is not None), sensor)
+        u = self._control(cond, C is None and self._D is not None)
+        self._record_update()
+        _check_step(self._step(False, y, u, sensor))
 
     def _as_sensor(self, C: Any, R: Any) -> dict[str, Any]:
         sensor: dict[str, Any] = {}
@@ -183,19 +200,41 @@ class KalmanFilter(GaussianFilter):
         arrays.check_shape(sensor["R"], (j, j), "R")
         return sensor
 
-    def _control(self, cond: ArrayLike | None, needed: bool) -> Array:
+    def _control(self, cond: ArrayLike | None, needed: bool) -> Array | None:
         """Check a control input, which may be left out if it would not be used."""
-        if cond is None and not needed:
-            return np.zeros(self._k) if self._k else arrays.NOTHING
-        return arrays.as_condition(cond, self._k, "cond")
+        return None if cond is None and not needed else arrays.as_condition(cond, self._k, "cond")
 
-    def _step(self, predict: bool, y: Any, u: Array, given: dict[str, Any] | None) -> None:
-        """Predict if asked, then update unless `y` is None; `given` replaces some matrices."""
+    def _step(self, predict: bool, y: Any, u: Any, given: dict[str, Any] | None) -> int:
+        """Predict if asked, then update unless `y` is None; return the stepper's outcome.
+
+        `given` replaces some of the matrices.
+        """
         stepper, P, S, observed = self._loaded_stepper(given), self._P, self._S, self._observed
         if stepper is not self._latest and len(observed.snapshot) != stepper.j:
             S, observed = blank_outputs(stepper.j)
-        _check_step(stepper.step(predict, y, u, P._mean, P._cov, S._mean, S._cov, observed))
-        self._S, self._observed, self._latest = S, observed, stepper
+        control = np.zeros(self._k) if u is None and self._k else u
+        failure = stepper.step(predict, y, control, P._mean, P._cov, S._mean, S._cov, observed)
+        if not failure:
+            self._S, self._observed, self._latest = S, observed, stepper
+            unobserved = given is None and (y is None or _nonlinear.all_missing(y))
+            self._mark(unobserved, given is not None, u)
+        return failure
+
+    def _forecast(self) -> None:
+        if self._unobserved:
+            stepper, S = self._loaded_stepper(None), self._S
+            mean, cov = _scratch(self._P._mean), _scratch(self._P._cov)
+            u = np.zeros(self._k) if self._condition is None and self._k else self._condition
+            _check_step(stepper.step(False, None, u, mean, cov, S._mean, S._cov, self._observed))
+
+    def _record_unseen_predict(self, cond: Any, updated: bool) -> None:
+        """Take it that a subclass has done the arithmetic itself, if the state has moved."""
+        mean, cov, P = self._recorded.mean, self._recorded.cov, self._P
+        A, B, Q = self._checked_matrix("A"), self._checked_matrix("B"), self._checked_matrix("Q")
+        if not updated and mean is P._mean.checked() and cov is P._cov.checked():
+            A, B, Q = np.eye(self._n), None, 0 * Q
+        offset = 0 if B is None or cond is None else B @ self._control(cond, True)
+        self._recorded.predict(A, Q, cov, A @ mean + offset, A @ cov @ A.T + Q)
 
     def _loaded_stepper(self, given: dict[str, Any] | None) -> Stepper:
         """Take in any edits, and return a stepper that holds the matrices."""
@@ -238,7 +277,14 @@ class KalmanFilter(GaussianFilter):
     def _latest_log_likelihood(self) -> float:
         return self._log_likelihood if self._latest is None else self._latest.log_likelihood()
 
-    def run(self, ys: ArrayLike, conds: ArrayLike | None = None, **matrices: Any) -> Estimates:
+    def run(
+        self,
+        ys: ArrayLike,
+        conds: ArrayLike | None = None,
+        *,
+        gate: float | None = None,
+        **matrices: Any,
+    ) -> Estimates:
         """Filter a series, leaving the filter where one `bayes` call a step would.
 
         The filter's present state is the prior, on the step before ``ys[0]``.
@@ -249,27 +295,43 @@ class KalmanFilter(GaussianFilter):
             Observations, NaN where missing.
         conds : array_like, (T, k) or (T,), optional
             Control inputs.
+        gate : float, optional
+            A probability, such as 0.999. An observation whose `nis` is above that quantile of its
+            chi-square distribution counts as missing, and is marked in `Estimates.rejected`.
         **matrices : PerStep or array_like
             Any of ``A B C D Q R``, for this call only. Entry t of a `PerStep` transition leads
             up to observation t.
         """
-        return self._sweep(ys, conds, matrices, False)
+        return self._sweep(ys, conds, matrices, False, gate)
 
-    def smooth(self, ys: ArrayLike, conds: ArrayLike | None = None, **matrices: Any) -> Estimates:
+    def smooth(
+        self,
+        ys: ArrayLike,
+        conds: ArrayLike | None = None,
+        *,
+        gate: float | None = None,
+        **matrices: Any,
+    ) -> Estimates:
         """As `run`, but each step's moments are given all of `ys`."""
-        return self._sweep(ys, conds, matrices, True)
+        return self._sweep(ys, conds, matrices, True, gate)
 
-    def _sweep(self, ys: Any, conds: Any, matrices: dict[str, Any], smooth: bool) -> Estimates:
+    def _sweep(
+        self, ys: Any, conds: Any, matrices: dict[str, Any], smooth: bool, gate: Any
+    ) -> Estimates:
         given = {name: M for name, M in matrices.items() if M is not None}
         if self._overrides(STEP_METHODS + tuple([x for x in _MATRICES if x not in given])):
             if given:
                 kind = type(self).__name__
                 raise TypeError(f"{kind} overrides a step, so it takes no matrices here")
-            return self._sweep_by_steps(ys, conds, smooth)
+            return self._run_by_steps(ys, conds, smooth, gate)
         series = arrays.as_series(ys, self._j, "ys")
         steps = len(series)
         own = dict(zip(_MATRICES, [_checked(x) for x in self._tracked_matrices()], strict=True))
         parts, controls = as_parts(own, given, steps, conds, self._k)
+        rejected = None
+        if gate is not None:
+            rejected = self._outliers(series, controls, {x: parts[x] for x in given}, gate)
+            series = np.where(rejected[:, None], np.nan, series)
         trace = self._trace(as_system(parts, controls), series, smooth)
         if steps:
             if len(self._observed.snapshot) != self._j:
@@ -280,33 +342,36 @@ class KalmanFilter(GaussianFilter):
             self._S._cov.overwrite(trace.observation_covs[0, 0])
             self._observed.overwrite(series[steps - 1])
             self._latest, self._log_likelihood = None, float(trace.log_likelihoods[0, 0, -1])
-        return Estimates(trace.means[0, 0], trace.covs[0], trace.log_likelihoods[0, 0])
+            unobserved = not given and _nonlinear.all_missing(self._observed.snapshot)
+            self._mark(unobserved, False, controls[steps - 1] if self._k else None)
+        out = Estimates(trace.means[0, 0], trace.covs[0], trace.log_likelihoods[0, 0])
+        out.rejected = rejected
+        return out
+
+    def _outliers(self, series: Array, controls: Array, parts: dict[str, Any], gate: float) -> Any:
+        """Find the observations that a gate rejects, by stepping there and back."""
+        limits = gate_limits(gate, self._j)[(series == series).sum(axis=1)].tolist()
+        rejected, checkpoint = np.zeros(len(series), bool), self._checkpoint()
+        controlled = controls.shape[1] > 0
+        try:
+            for t in range(len(series)):
+                given = {name: part.at(t)[0] for name, part in parts.items()} if parts else None
+                u = _densities.get_row(controls, t) if controlled else None
+                self._stepper.nis_limit = limits[t]
+                failure = self._step(True, _densities.get_row(series, t), u, given)
+                if failure and failure == _kalman.IMPOSSIBLE:
+                    rejected[t], failure = True, self._step(True, None, u, given)
+                if failure:  # the sweep will fail too, and name the step
+                    break
+                _numpy.check_signals()
+        finally:
+            self._stepper.nis_limit = np.inf
+            self._roll_back(checkpoint)
+        return rejected
 
     def _trace(self, system: System, series: Array, smooth: bool) -> Trace:
         mean, cov = self._P._mean.checked(), self._P._cov.checked()
         return sweep_series(system, series, mean, cov, smooth, _kalman.sweep)
-
-    def _sweep_by_steps(self, ys: Any, conds: Any, smooth: bool) -> Estimates:
-        """`run` or `smooth` through `bayes`, noting the transition that each call leaves."""
-        series = arrays.as_series(ys, self._j, "ys")
-        steps, n = len(series), self._n
-        out = blank_estimates(steps, n)
-        A, Q = np.empty((2, 1, steps if smooth else 0, n, n))
-        b = np.zeros((1, steps, n))
-        checkpoint = self._checkpoint()
-        try:
-            for t, cond in step_through(self, series, conds, out):
-                if smooth:
-                    A[0, t], Q[0, t] = self._checked_matrix("A"), self._checked_matrix("Q")
-                    if self._B is not None and cond is not None:
-                        b[0, t] = self._checked_matrix("B") @ cond
-        except BaseException:
-            self._roll_back(checkpoint)
-            raise
-        if smooth:
-            system = System(Part(A), Part(Q), Part(A), Part(Q), Part(b))  # C and R are not read
-            _kalman.smooth_filtered(system, out.means[None, None], out.covs[None], True)
-        return out
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "k": self._k}
@@ -333,8 +398,15 @@ def _checked(matrix: TrackedArray | None) -> Any:
     return None if matrix is None else matrix.checked()
 
 
+def _scratch(tracked: Tracked) -> Tracked:
+    """The same value, for a stepper to overwrite in its place."""
+    scratch = Tracked()
+    scratch.track(tracked.snapshot, tracked.snapshot)
+    return scratch
+
+
 def _check_step(failure: int) -> None:
     if failure:
         if failure == _kalman.IMPOSSIBLE:
-            raise ValueError(IMPOSSIBLE.format("yt"))
+            raise ImpossibleError(IMPOSSIBLE.format("yt"))
         raise FloatingPointError(OVERFLOW.format(""))

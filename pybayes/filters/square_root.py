@@ -35,21 +35,11 @@ class SquareRootKalmanFilter(KalmanFilter):
 
     __slots__ = ("_root", "_squared")
 
-    def __init__(
-        self,
-        A: ArrayLike,
-        B: ArrayLike | None = None,
-        C: ArrayLike | None = None,
-        D: ArrayLike | None = None,
-        Q: ArrayLike | None = None,
-        R: ArrayLike | None = None,
-        state_pdf: GaussPdf | None = None,
+    def _set_model(
+        self, A: Any, B: Any, C: Any, D: Any, Q: Any, R: Any, state_pdf: GaussPdf
     ) -> None:
-        self._set_model(A, B, C, D, Q, R, state_pdf)  # type: ignore[arg-type]
-        prior = self._P._cov.checked()
+        KalmanFilter._set_model(self, A, B, C, D, Q, R, state_pdf)
         self._root = self._squared = arrays.NOTHING
-        self._step(False, None, self._control(None, False), None)  # sets S
-        self._P._cov.overwrite(prior)  # as it was given, not as the square of its root
 
     @property
     def P_sqr(self) -> Array:
@@ -77,10 +67,12 @@ class SquareRootKalmanFilter(KalmanFilter):
         stepper.root = self._present_root()
         return stepper
 
-    def _step(self, predict: bool, y: Any, u: Array, given: dict[str, Any] | None) -> None:
-        KalmanFilter._step(self, predict, y, u, given)
-        stepper: Any = self._latest
-        self._root, self._squared = stepper.root, self._P._cov.snapshot
+    def _step(self, predict: bool, y: Any, u: Any, given: dict[str, Any] | None) -> int:
+        failure = KalmanFilter._step(self, predict, y, u, given)
+        if not failure:
+            stepper: Any = self._latest
+            self._root, self._squared = stepper.root, self._P._cov.snapshot
+        return failure
 
     def _trace(self, system: System, series: Array, smooth: bool) -> Trace:
         mean, root = self._P._mean.checked(), self._present_root().copy()

@@ -1,7 +1,10 @@
+cimport cython
+
 cimport pybayes._core.arrays as arrays
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._linalg as _linalg
+cimport pybayes.wrappers._numpy as _numpy
 cimport pybayes.wrappers._random as _random
 from pybayes._core.state cimport TrackedCovariance, TrackedArray
 from pybayes.pdfs.base cimport BatchedPdf
@@ -10,7 +13,9 @@ from pybayes.pdfs.base cimport BatchedPdf
 cdef class AbstractGaussPdf(BatchedPdf):
     cdef TrackedArray _mean
     cdef TrackedCovariance _cov
+    cdef object _angles, _owner
 
+    @cython.locals(location=TrackedArray, spread=TrackedCovariance)
     cpdef _set_parameters(self, mean, cov, rv)
     cdef _normal_draws(self, Py_ssize_t count, rng)
     cdef _normal_logs(self, xs)
@@ -25,6 +30,7 @@ cdef class GaussPdf(AbstractGaussPdf):
     cdef double _log(self, x) except? -1
     cdef _logs(self, xs)
     cdef _part_logs(self, xs)
+    cdef _nearest(self, xs)
 
 
 cdef class LogNormPdf(AbstractGaussPdf):

@@ -12,6 +12,7 @@ import pybayes._core.arrays as arrays
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._linalg as _linalg
+import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._random as _random
 from pybayes._core.state import TrackedArray, TrackedCovariance
 from pybayes._core.types import Array
@@ -28,7 +29,8 @@ class AbstractGaussPdf(BatchedPdf):
         Either may be replaced or edited in place, keeping its shape.
     """
 
-    __slots__ = ("_cov", "_mean")
+    # A filter sets `_angles`, the coordinates that wrap round, and `_owner`, to notice sharing.
+    __slots__ = ("_angles", "_cov", "_mean", "_owner")
 
     @property
     def mu(self) -> Array:
@@ -38,6 +40,8 @@ class AbstractGaussPdf(BatchedPdf):
     def mu(self, value: ArrayLike) -> None:
         if getattr(self, "mu", None) is None:  # a subclass's constructor is setting it
             self._mean = TrackedArray(value, ("n",), "mu")
+            self._angles: Any = None
+            self._owner: Any = None
         else:
             self._mean.assign(value)
 
@@ -60,6 +64,7 @@ class AbstractGaussPdf(BatchedPdf):
         spread = TrackedCovariance(cov, size, "cov")
         self._set_rv(size, rv)
         self._mean, self._cov = location, spread
+        self._angles = self._owner = None
 
     def _normal_draws(self, count: int, rng: Generator) -> Array:
         mean = self._mean.checked()
@@ -81,11 +86,12 @@ class AbstractGaussPdf(BatchedPdf):
 
     def __getstate__(self) -> dict[str, Any]:
         self._cov.checked()
-        return {**super().__getstate__(), "mean": self.mu, "cov": self.R}
+        return {**super().__getstate__(), "mean": self.mu, "cov": self.R, "angles": self._angles}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set_parameters(state["mean"], np.zeros(np.shape(state["cov"])), None)
         self._cov.restore(state["cov"])
+        self._angles = state.get("angles")
         super().__setstate__(state)
 
 
@@ -109,26 +115,34 @@ class GaussPdf(AbstractGaussPdf):
         self._set_parameters(mean, cov, rv)
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
-        return self._mean.checked().copy()
+        return _numpy.copied(self._mean.checked())
 
     def variance(self, cond: ArrayLike | None = None) -> Array:
         return self._cov.checked().diagonal().copy()
 
     def covariance(self) -> Array:
         """Return a copy of the covariance, shape (n, n)."""
-        return self._cov.checked().copy()
+        return _numpy.copied(self._cov.checked())
 
     def _draws(self, count: int, rng: Generator) -> Array:
         return self._normal_draws(count, rng)
 
     def _log(self, x: Array) -> float:
-        return _linalg.gauss_log_density(x, self._mean.checked(), self._cov.root())
+        return _linalg.gauss_log_density(self._nearest(x), self._mean.checked(), self._cov.root())
 
     def _logs(self, xs: Array) -> Array:
-        return self._normal_logs(xs)
+        return self._normal_logs(self._nearest(xs))
 
     def _part_logs(self, xs: Array) -> Array:
-        return self._normal_part(xs)
+        return self._normal_part(self._nearest(xs))
+
+    def _nearest(self, xs: Array) -> Array:
+        """Points with each angle turned to within half a turn of the mean."""
+        if self._angles is None or not len(self._angles):
+            return xs
+        turned, offsets = xs.copy(), (xs - self._mean.checked())[..., self._angles]
+        turned[..., self._angles] -= 2 * np.pi * np.round(offsets / (2 * np.pi))
+        return turned
 
 
 class LogNormPdf(AbstractGaussPdf):

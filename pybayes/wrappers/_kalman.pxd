@@ -18,6 +18,7 @@ cdef class Stepper:
     cdef void* job
     cdef object A, B, C, D, Q, R, results, nothing
     cdef double latest
+    cdef public double nis_limit
 
     cpdef int set_model(self, A, B, C, D, Q, R) except -1
     cdef int replace(self, void* part, new, Py_ssize_t size) except -1

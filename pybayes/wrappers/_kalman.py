@@ -239,10 +239,11 @@ class Stepper:
     """One filter's steps, with n states and j outputs.
 
     It recognises a matrix that it has seen by identity, so each must stay unchanged once passed.
+    An observation whose normalised innovation squared is above `nis_limit` is IMPOSSIBLE.
     """
 
     def __init__(self, n: int, j: int) -> None:
-        self.j = j
+        self.j, self.nis_limit = j, math.inf
         self._identity, self._no_noise = np.eye(n), np.zeros((n, n))
         self._nothing = np.full(j, np.nan)
         positions = np.arange(n * n).reshape(n, n)
@@ -285,13 +286,15 @@ class Stepper:
         expected, S = C.dot(m) if D is None else C.dot(m) + D.dot(u), U.dot(C.T) + R
         y = self._nothing if y is None else y.copy()
         v = y - expected
-        innovation, log_likelihood = None, 0.0
+        innovation, log_likelihood, nis = None, 0.0, 0.0
         weights = self._R_inverse
         is_complete = math.hypot(*v.tolist()) < 1e100
         if is_complete and weights is not None and 0 < weights.dot(S.ravel()) <= _MILD:
             # The usual case in the fewest NumPy calls, since each costs more than its arithmetic.
             root, Kt, _ = lapack.dposv(S, U)
             innovation = v, root
+            if self.nis_limit < math.inf:
+                nis = v.dot(lapack.dpotrs(root, v)[0])
             m, P = m + v.dot(Kt), (P - U.T.dot(Kt)).take(self._lower)
         elif all(map(math.isnan, y.tolist())):
             m, P = m.copy(), P.take(self._lower)
@@ -301,10 +304,11 @@ class Stepper:
             system = one_step_system(self._identity, None, C, D, self._no_noise, R, u)
             out = _single_step(system, y, m[None], P[None])
             m, P, log_likelihood = out.mean[0, 0], out.cov[0], float(out.log_likelihood[0, 0])
+            nis = 2 * (out.log_norm[0] - log_likelihood)
         # In the usual case an overflow anywhere would have shown in v or S.
         if innovation is None and not (all_finite(m) and all_finite(P) and all_finite(S)):
             return OVERFLOW
-        if log_likelihood == -math.inf:
+        if log_likelihood == -math.inf or nis > self.nis_limit:
             return IMPOSSIBLE
         mean.track(m, m.copy())
         cov.track(P, P.copy())

@@ -3,7 +3,7 @@
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.object cimport PyObject
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, NAN
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm
@@ -282,9 +282,10 @@ cdef class Stepper:
     """Holds a job of one step, ready but for the state and the observation. It keeps the GIL."""
 
     def __cinit__(self, Py_ssize_t n, Py_ssize_t j):
-        self.n, self.j = n, j
+        self.n, self.j, self.nis_limit = n, j, INFINITY
         self.workspace = _Workspace(n, j, 1)
-        self.nothing = np.full(j, np.nan)
+        self.nothing = new_vector(j)
+        self.nothing.fill(NAN)
         self.results = new_vector(2 * n + n * n + 2 * j + j * j + 2)
         self.job = calloc(1, sizeof(pb_job))
         if self.job == NULL:
@@ -351,7 +352,8 @@ cdef class Stepper:
             # The zeros that pad the workspace may have turned into NaN.
             self.workspace = _Workspace(n, j, 1)
             return IS_OVERFLOW
-        if job.log_likelihood[0] == -INFINITY:
+        cdef double nis = 2 * (job.log_norm[0] - job.log_likelihood[0])
+        if job.log_likelihood[0] == -INFINITY or nis > self.nis_limit:
             return IS_IMPOSSIBLE
         overwrite(mean, job.mean, n)
         overwrite(cov, job.cov, n * n)

@@ -83,3 +83,12 @@ def gauss_log_density(x: Array, mean: Array, root: Array) -> float:
         elif abs(residual) > ON_SUPPORT * (abs(x[i]) + abs(mean[i]) + np.abs(root[:i, i]).sum()):
             return -math.inf
     return total
+
+
+def squared_distance(v: Array, root: Array) -> float:
+    """v' S^-1 v for a `root` of S from `cholesky`, over the coordinates that have variance."""
+    whitened = np.zeros(len(v))
+    for i, scale in enumerate(root.diagonal().tolist()):
+        if scale > 0:
+            whitened[i] = (v[i] - root[:i, i] @ whitened[:i]) / scale
+    return float(whitened @ whitened)

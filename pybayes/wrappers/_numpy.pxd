@@ -1,5 +1,6 @@
 cpdef bint is_floats(object value) noexcept
 cpdef bint is_vector(object value, Py_ssize_t size) noexcept
+cpdef bint has_shape(object array, tuple shape) except -1
 cpdef object contiguous(object array)
 cpdef object copied(object array)
 cpdef object new_vector(Py_ssize_t size)
@@ -8,6 +9,9 @@ cpdef subtract(object array, double number)
 cpdef bint all_finite(object array) except -1
 cpdef bint any_infinite(object array) except -1
 cpdef bint same(object first, object second) except -1
+cpdef dict own_attributes(object instance)
+cpdef object class_attribute(object cls, str name)
+cpdef check_signals()
 
 # For the other C twins: checked access to an array's memory, and new arrays.
 cdef Py_ssize_t extent(object array, int axis) except -1

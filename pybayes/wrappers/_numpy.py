@@ -1,4 +1,4 @@
-"""Cheap questions about arrays, for code that runs once a step."""
+"""Cheap questions about arrays and objects, for code that runs once a step."""
 
 from __future__ import annotations
 
@@ -26,6 +26,15 @@ def is_floats(value: Any) -> bool:
 def is_vector(value: Any, size: int) -> bool:
     """Tell whether `value` is a float64 array of shape (size,) that kernels can read as it is."""
     return is_floats(value) and value.shape == (size,) and value.flags.c_contiguous
+
+
+def has_shape(array: Array, shape: tuple[int | str, ...]) -> bool:
+    """Tell whether an array has this shape, in which a str stands for any length."""
+    given = array.shape
+    return given == shape or (
+        len(given) == len(shape)
+        and all([a == b or isinstance(b, str) for a, b in zip(given, shape, strict=True)])
+    )
 
 
 def contiguous(array: Array) -> Array:
@@ -79,6 +88,20 @@ def any_infinite(array: Array) -> bool:
 def same(first: Array, second: Array) -> bool:
     """Tell whether two float64 arrays have one shape and the same bits."""
     return first.shape == second.shape and first.tobytes() == second.tobytes()
+
+
+def own_attributes(instance: Any) -> dict[str, Any]:
+    """Return an object's ``__dict__``."""
+    return instance.__dict__
+
+
+def class_attribute(cls: type, name: str) -> Any:
+    """Return what a class or its bases define under a name, or None."""
+    return getattr(cls, name, None)
+
+
+def check_signals() -> None:
+    """Let a long compiled loop answer Ctrl-C, as the interpreter does by itself."""
 
 
 class Tracked:

@@ -1,13 +1,18 @@
 """C twin of `_numpy.py`, and the checked way to an array's address."""
 
 cimport numpy as cnp
-from cpython.object cimport PyObject
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.object cimport PyObject, PyTypeObject
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcmp, memcpy
 
 import numpy as np
 
 cnp.import_array()
+
+cdef extern from "Python.h":
+    PyObject* _PyType_Lookup(PyTypeObject* cls, object name)
+    object PyObject_GenericGetDict(object instance, void* context)
 
 cdef extern from "dispatch.h":
     bint pb_use_avx2()
@@ -51,6 +56,19 @@ cpdef bint is_vector(object value, Py_ssize_t size) noexcept:
         and cnp.PyArray_NDIM(<cnp.ndarray>value) == 1
         and cnp.PyArray_DIM(<cnp.ndarray>value, 0) == size
     )
+
+
+cpdef bint has_shape(object array, tuple shape) except -1:
+    cdef int axis
+    if not cnp.PyArray_Check(array):
+        array = np.asarray(array)
+    if cnp.PyArray_NDIM(<cnp.ndarray>array) != len(shape):
+        return False
+    for axis in range(len(shape)):
+        wanted = shape[axis]
+        if not isinstance(wanted, str) and wanted != cnp.PyArray_DIM(<cnp.ndarray>array, axis):
+            return False
+    return True
 
 
 cpdef object contiguous(object array):
@@ -165,6 +183,21 @@ cpdef bint same(object first, object second) except -1:
     )
 
 
+cpdef dict own_attributes(object instance):
+    return PyObject_GenericGetDict(instance, NULL)
+
+
+cpdef object class_attribute(object cls, str name):
+    if not isinstance(cls, type):
+        raise TypeError(f"expected a class, got {cls!r}")
+    cdef PyObject* found = _PyType_Lookup(<PyTypeObject*>cls, name)
+    return None if found == NULL else <object>found
+
+
+cpdef check_signals():
+    PyErr_CheckSignals()
+
+
 cdef class Tracked:
     cpdef track(self, object array, object snapshot):
         readable(snapshot, -1)
@@ -184,7 +217,7 @@ cdef class Tracked:
         if size != self.size or size == 0:
             raise ValueError(f"cannot overwrite {self.size} numbers with {size}")
         if not pb_refill(<PyObject*>self.array, <PyObject*>self.snapshot, value, size):
-            fresh = cnp.PyArray_Copy(self.snapshot)
+            fresh = copied(self.snapshot)
             memcpy(address(fresh), value, size * sizeof(double))
-            self.array, self.snapshot = cnp.PyArray_Copy(fresh), fresh
+            self.array, self.snapshot = copied(fresh), fresh
         return 0

@@ -230,7 +230,8 @@ class RootStepper(Stepper):
         sweep_roots(system, y[None, None, None], mean.snapshot[None, None], root, out, True, False)
         if not (all_finite(out.mean) and all_finite(out.cov) and all_finite(S)):
             return OVERFLOW
-        if out.log_likelihood[0, 0] == -np.inf:
+        nis = 2 * (out.log_norm[0] - out.log_likelihood[0, 0])
+        if out.log_likelihood[0, 0] == -np.inf or nis > self.nis_limit:
             return IMPOSSIBLE
         mean.overwrite(out.mean[0, 0])
         cov.overwrite(out.cov[0])

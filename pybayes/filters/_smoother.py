@@ -1,0 +1,65 @@
+"""The Rauch-Tung-Striebel smoother of any Gaussian filter, from a record of its steps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import pybayes.wrappers._kalman as _kalman
+import pybayes.wrappers._nonlinear as _nonlinear
+from pybayes._core.types import Array, Part, System
+
+
+class Transition:
+    """The linear model x' = A x + b + N(0, Q) that led from a posterior to the next step's prior.
+
+    A step may predict any number of times, and may edit the state: a change to the mean counts as
+    part of b, and one to the covariance as part of Q.
+
+    Attributes
+    ----------
+    A, Q : ndarray or None
+        None while there has been no prediction, or no noise.
+    mean, cov : ndarray
+        The moments that it has led to.
+    closed : bool
+        Whether an observation has been taken in, after which nothing counts.
+    """
+
+    __slots__ = ("A", "Q", "closed", "cov", "mean")
+
+    def __init__(self, mean: Array, cov: Array) -> None:
+        self.A: Any = None
+        self.Q: Any = None
+        self.mean, self.cov, self.closed = mean, cov, False
+
+    def edit(self, mean: Array, cov: Array) -> None:
+        """Note that the moments are now these."""
+        if cov is not self.cov:
+            self.Q = cov - self.cov if self.Q is None else self.Q + (cov - self.cov)
+        self.mean, self.cov = mean, cov
+
+    def predict(self, A: Array, Q: Array, cov_before: Array, mean: Array, cov: Array) -> None:
+        """Note a prediction that started from `cov_before` and gave `mean` and `cov`."""
+        self.edit(mean, cov_before)
+        self.A = A.copy() if self.A is None else A @ self.A
+        self.Q = Q.copy() if self.Q is None else A @ self.Q @ A.T + Q
+        self.cov = cov
+
+
+def smooth_filtered(
+    transitions: Sequence[Transition], means: Array, covs: Array, angles: Any
+) -> None:
+    """Smooth filtered moments in place; `transitions` lead up to each of them but the first."""
+    if not transitions:
+        return
+    padded = [transitions[0], *transitions]
+    A, Q = Part(np.array([[x.A for x in padded]])), Part(np.array([[x.Q for x in padded]]))
+    # The kernel smooths the error of each filtered mean, in which angles are short differences.
+    b = _nonlinear.wrapped_sum(np.array([x.mean for x in padded]), -1, means, angles)
+    errors = np.zeros(means.shape)
+    system = System(A, Q, A, Q, Part(b[None]))  # C and R are not read
+    _kalman.smooth_filtered(system, errors[None, None], covs[None], True)
+    means[:] = _nonlinear.wrapped_sum(means, 1, errors, angles)
