@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -14,6 +17,20 @@ class PyBayesWarning(UserWarning):
     """
 
 
+_held: ContextVar[list[PyBayesWarning] | None] = ContextVar("held", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[PyBayesWarning]]:
+    """Gather what `warn` would show. Unlike ``catch_warnings``, this leaves other threads alone."""
+    held: list[PyBayesWarning] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def _is_ours(frame: FrameType) -> bool:
     module = frame.f_globals.get("__name__", "")
     return module.startswith("pybayes.") and not module.startswith("pybayes.tests")
@@ -21,6 +38,9 @@ def _is_ours(frame: FrameType) -> bool:
 
 def warn(message: str, category: type[PyBayesWarning] = PyBayesWarning) -> None:
     """Warn at the user's own line. Compiled calls leave no frames, so no fixed level would do."""
+    if (held := _held.get()) is not None:
+        held.append(category(message))
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and _is_ours(frame):
         frame, level = frame.f_back, level + 1

@@ -4,21 +4,33 @@ from __future__ import annotations
 
 import io
 import pickle
-import time
-from collections.abc import Hashable, Iterator, Mapping
-from typing import Any
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 import pybayes._core.arrays as arrays
+from pybayes._core.errors import held_warnings, name_step, warn
 from pybayes._core.jobs import Progress, Workers
 from pybayes.sts.component import StructuralTimeSeries
+from pybayes.sts.fitting.box_cox import as_power
 from pybayes.sts.fitting.result import Fit
-from pybayes.sts.series import is_pandas
+from pybayes.sts.series import read_many
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CHUNK = 32  # the most series in one task
+_CHUNKS_A_WORKER = 64  # how many are made and sent at a time, which bounds their memory
 
 Chunk = list[tuple[int, Any]]  # series, each with its position in the data
+
+
+class _Outcome(NamedTuple):
+    result: Fit | Exception
+    warnings: Sequence[Warning] = ()
 
 
 class Fits(Mapping[Hashable, Fit]):
@@ -28,12 +40,19 @@ class Fits(Mapping[Hashable, Fit]):
     ----------
     errors : dict
         From the name of each other series to its exception.
+    warnings : dict
+        From the name of each series whose fit gave warnings to a list of them.
     """
 
     def __init__(self, outcomes: Mapping[Hashable, Any]) -> None:
-        self._fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Fit)}
-        self.errors = {name: error for name, error in outcomes.items() if name not in self._fits}
+        self.errors = {name: x for name, x in outcomes.items() if isinstance(x, Exception)}
+        self._fits = {name: x for name, x in outcomes.items() if name not in self.errors}
         self._names = list(outcomes)
+        self.warnings: dict[Hashable, list[Warning]] = {}
+        self._key_names: tuple[Hashable, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"warnings": {}, "_key_names": (), **state})  # 1.0 had neither
 
     def __getitem__(self, name: Hashable) -> Fit:
         if name in self.errors:
@@ -49,7 +68,55 @@ class Fits(Mapping[Hashable, Fit]):
     def _reason(self, name: Hashable) -> str:
         return f"{type(self.errors[name]).__name__}: {self.errors[name]}"
 
-    def to_frame(self) -> Any:
+    def _index(self, names: list[Hashable]) -> pd.Index:
+        import pandas as pd
+
+        if len(self._key_names) > 1:
+            return pd.MultiIndex.from_tuples(names, names=self._key_names)
+        return pd.Index(names, tupleize_cols=False, name=next(iter(self._key_names), None))
+
+    def forecast(
+        self, num_steps: int, regressors: Any = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return all the forecasts as one long ``pandas.DataFrame``, a row a series and step.
+
+        Its columns are the key and the time, named as in the data or else "series" and "time", and
+        then mean, stddev, low and high. Series that could not be fitted are left out.
+
+        Parameters
+        ----------
+        num_steps : int
+        regressors : optional
+            As for `Fit.forecast`, the same for every series.
+        level : float
+            The probability of the interval from low to high.
+        """
+        import pandas as pd
+
+        steps = arrays.as_count(num_steps, 1, "num_steps")
+        numbers, times, told = np.empty((len(self), 4, steps)), [], {}
+        for own, (name, fit) in zip(numbers, self.items(), strict=True):
+            try:
+                with held_warnings() as told[name]:
+                    ahead = fit.forecast(steps, regressors)
+                    own[:] = [
+                        np.asarray(x) for x in (ahead.mean, ahead.stddev, *ahead.interval(level))
+                    ]
+            except Exception as error:
+                name_step(error, f"series {name!r}")
+                raise
+            times.append(pd.Index(ahead.index))
+        _pass_on(told)
+        labels = times[0].append(times[1:]) if times else pd.Index([])
+        keys = self._index(list(self)).repeat(steps).to_frame(index=False)
+        keys.columns = list(self._key_names) or ["series"]
+        keys["time" if labels.name is None else labels.name] = labels
+        results = numbers.swapaxes(1, 2).reshape(-1, 4)
+        return pd.concat(
+            [keys, pd.DataFrame(results, columns=["mean", "stddev", "low", "high"])], axis=1
+        )
+
+    def to_frame(self) -> pd.DataFrame:
         """Return a ``pandas.DataFrame`` with a row for every series, fitted or not.
 
         Its columns are converged, log_likelihood, aic, error, and each entry of the parameters.
@@ -63,12 +130,13 @@ class Fits(Mapping[Hashable, Fit]):
                 rows.append({**row, "error": self._reason(name)})
                 continue
             fit = self._fits[name]
-            row.update(converged=fit.converged, log_likelihood=fit.log_likelihood, aic=fit.aic)
+            aic = getattr(fit, "aic", np.nan)
+            row.update(converged=fit.converged, log_likelihood=fit.log_likelihood, aic=aic)
             for key, value in fit.params.items():
                 for index, entry in np.ndenumerate(value):
                     row[f"{key}{list(index) or ''}"] = entry
             rows.append(row)
-        return pd.DataFrame(rows, pd.Index(self._names))
+        return pd.DataFrame(rows, self._index(self._names) if self._key_names else self._names)
 
     def __repr__(self) -> str:
         converged = sum([fit.converged for fit in self._fits.values()])
@@ -81,6 +149,10 @@ def fit_many(
     model: StructuralTimeSeries,
     data: Any,
     *,
+    key: Hashable | list[Hashable] = None,
+    time: Hashable = None,
+    value: Hashable = None,
+    transform: str | float | None = None,
     executor: Any = None,
     progress: Any = None,
     restarts: int | None = None,
@@ -93,59 +165,78 @@ def fit_many(
     Parameters
     ----------
     model : StructuralTimeSeries
-    data : pandas.DataFrame or mapping
-        The columns, or the values, are the series. Their lengths and indexes may differ.
+    data : table or mapping
+        A pandas, polars or Arrow table. Without a `key`, its columns, or a mapping's values, are
+        the series. Their lengths and indexes may differ.
+    key : column name or list of them, optional
+        Makes `data` a long table, in which these columns tell the series apart.
+    time, value : column names, optional
+        The labels of the rows, and the values of a long table. They may be left out where the
+        table leaves no doubt.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         It gets the series in chunks, and is left running. The default is processes on all local
         cores, for which a script needs no ``__main__`` guard.
     progress : bool or callable, optional
         By default a long job shows a bar on a terminal. A callable gets ``(done, total)``.
-    restarts, max_iterations : int, optional
+    transform, restarts, max_iterations : optional
         As for `StructuralTimeSeries.fit`.
 
     Returns
     -------
     Fits
-        In the order of `data`.
+        In the order of `data`. Its `forecast` gives all the forecasts as one table.
+
+    Examples
+    --------
+    >>> fits = sts.fit_many(sts.LocalLevel(), {"north": [3, 5, 4, 6, 5], "south": [np.nan] * 5})
+    >>> list(fits), list(fits.errors)
+    (['north'], ['south'])
     """
     if not isinstance(model, StructuralTimeSeries):
         raise TypeError(f"model must be a StructuralTimeSeries, got {model!r}")
     model._check_fittable()
+    as_power(transform)
     options = {
         "restarts": None if restarts is None else arrays.as_count(restarts, 0, "restarts"),
         "max_iterations": arrays.as_count(max_iterations, 1, "max_iterations"),
-    }
-    named = _named_series(data)
-    series, task = list(enumerate(named.values())), _FitChunk(model, options)
-    outcomes: dict[int, Any] = {}
-    total = len(series)
+    } | ({} if transform is None else {"transform": transform})
+    names, series, key_names = read_many(data, key, time, value)
+    task, total = _FitChunk(model, options), len(names)
+    outcomes: dict[int, _Outcome] = {}
     with Workers(task, executor, total) as workers, Progress(progress, total, "series") as bar:
         # Start here, and go on for as long as the rest would be done before any workers were up.
-        for position, y in series if executor is None else ():
-            began = time.perf_counter()
-            outcomes[position] = task.outcome(y)
+        for position in range(total if executor is None else 0):
+            began = perf_counter()
+            outcomes[position] = task.outcome(series(position))
             bar.add(1)
-            if workers.worth_starting((time.perf_counter() - began) * (total - position - 2)):
+            if workers.worth_starting((perf_counter() - began) * (total - position - 2)):
                 break
-        _send(task, series[len(outcomes) :], workers, bar, outcomes)
-    return Fits({name: outcomes[position] for position, name in enumerate(named)})
+        while (done := len(outcomes)) < total:
+            stop = min(done + _CHUNK * _CHUNKS_A_WORKER * max(workers.count, 1), total)
+            _send(task, [(i, series(i)) for i in range(done, stop)], workers, bar, outcomes)
+    fits = Fits({name: outcomes[i].result for i, name in enumerate(names)})
+    fits.warnings = {
+        name: list(told) for i, name in enumerate(names) if (told := outcomes[i].warnings)
+    }
+    fits._key_names = key_names
+    _pass_on(fits.warnings)
+    return fits
 
 
-def _named_series(data: Any) -> dict[Hashable, Any]:
-    if is_pandas(data) and data.ndim == 2:
-        if data.columns.has_duplicates:
-            name = data.columns[data.columns.duplicated()][0]
-            raise ValueError(f"data has more than one column named {name!r}")
-    elif not isinstance(data, Mapping):
-        raise TypeError(
-            f"data must be a DataFrame or a mapping from names to series, got {type(data).__name__}"
-            "; for a sequence of series, pass dict(enumerate(data))"
-        )
-    return dict(data.items())
+def _pass_on(told: Mapping[Hashable, Sequence[Warning]]) -> None:
+    """Give one warning for all the series whose warnings differ only in their figures."""
+    kinds: dict[tuple[Any, str], tuple[Warning, list[Hashable]]] = {}
+    for name, warnings in told.items():
+        for warning in warnings:
+            kind = type(warning), re.sub(r"'.*?'|[-+]?\d[\d.e+-]*", "", str(warning))
+            kinds.setdefault(kind, (warning, []))[1].append(name)
+    for (category, _), (warning, names) in kinds.items():
+        others = f" (and {len(set(names)) - 1} more)" if len(set(names)) > 1 else ""
+        warn(f"series {names[0]!r}{others}: {warning}", category)
 
 
 def _send(
-    task: _FitChunk, series: Chunk, workers: Workers, bar: Progress, outcomes: dict[int, Any]
+    task: _FitChunk, series: Chunk, workers: Workers, bar: Progress, outcomes: dict[int, _Outcome]
 ) -> None:
     """Fill `outcomes` from the workers, with an exception for each series that gets lost."""
     failures: dict[int, Exception] = {}
@@ -168,12 +259,12 @@ def _send(
     # A series that will not pickle spoils its chunk, and one that ends a process spoils whatever
     # runs beside it. So try the lost ones singly, and then alone.
     attempt(lost())
-    if series and not outcomes:
+    if not outcomes:
         raise failures[0]  # the fault lies with the model or the executor
     for chunk in lost():
         attempt([chunk])
     for [(position, _)] in lost():
-        outcomes[position] = failures[position]
+        outcomes[position] = _Outcome(failures[position])
         bar.add(1)
 
 
@@ -183,11 +274,12 @@ class _FitChunk:
     def __init__(self, model: StructuralTimeSeries, options: dict[str, Any]) -> None:
         self.model, self.options = model, options
 
-    def outcome(self, y: Any) -> Fit | Exception:
-        try:
-            return self.model.fit(y, **self.options)
-        except Exception as error:
-            return error
+    def outcome(self, y: Any) -> _Outcome:
+        with held_warnings() as held:
+            try:
+                return _Outcome(self.model.fit(y, **self.options), held)
+            except Exception as error:
+                return _Outcome(error, held)
 
     def _shared(self) -> list[Any]:
         parts = [self.model, *getattr(self.model, "components", ())]
@@ -204,7 +296,7 @@ class _FitChunk:
         Pickler(packed).dump([_picklable(self.outcome(y)) for _, y in chunk])
         return packed.getvalue()
 
-    def unpack(self, packed: bytes) -> list[Any]:
+    def unpack(self, packed: bytes) -> list[_Outcome]:
         shared = self._shared()
 
         class Unpickler(pickle.Unpickler):
@@ -214,11 +306,11 @@ class _FitChunk:
         return Unpickler(io.BytesIO(packed)).load()
 
 
-def _picklable(outcome: Any) -> Any:
+def _picklable(outcome: _Outcome) -> _Outcome:
     """An exception that would not survive pickling is replaced by one that tells of it."""
-    if isinstance(outcome, Exception):
+    if isinstance(error := outcome.result, Exception):
         try:
-            pickle.loads(pickle.dumps(outcome))
+            pickle.loads(pickle.dumps(error))
         except Exception:
-            return RuntimeError(f"{type(outcome).__name__}: {outcome}")
+            return outcome._replace(result=RuntimeError(f"{type(error).__name__}: {error}"))
     return outcome

@@ -8,8 +8,9 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pybayes import sts
+from pybayes import PyBayesWarning, sts
 from pybayes._core import jobs
+from pybayes.tests.fitting_models import fixed_level, walk
 
 
 def walks(count):
@@ -120,3 +121,76 @@ def test_mistakes_that_concern_every_series_are_raised():
         pass
     with pytest.raises(RuntimeError, match="after shutdown"):
         sts.fit_many(model, data, executor=closed)
+
+
+def long_table():
+    pd = pytest.importorskip("pandas")
+    months = pd.date_range("2020-01-01", periods=16, freq="MS")
+    clean = {name: pd.Series(y, months[2:][: len(y)]) for name, y in walks(3).items()}
+    clean["s1"] = clean["s1"][:5]  # alone, its dates could as well be month first
+    rows = [(name, f"{day:%d/%m/%Y}", v) for name, y in clean.items() for day, v in y.items()]
+    return clean, pd.DataFrame(rows, columns=["shop", "date", "sales"])
+
+
+@pytest.mark.parametrize("form", ["pandas", "shuffled", "indexed", "polars", "pyarrow"])
+def test_a_long_table_in_and_out(form):
+    (clean, table), model = long_table(), fixed_level()
+    if form in ("polars", "pyarrow"):
+        module = pytest.importorskip(form)
+        table = (module.DataFrame if form == "polars" else module.table)(table.to_dict("list"))
+    elif form != "pandas":
+        table = table.sample(frac=1, random_state=0)
+        table = table.set_index(["shop", "date"]) if form == "indexed" else table
+    with pytest.raises(ValueError, match="looks like a long table"):
+        sts.fit_many(model, table)
+    for columns in ({"time": "date", "value": "sales"}, {}):
+        ahead = sts.fit_many(model, table, key="shop", **columns).forecast(2, level=0.8)
+        assert list(ahead) == ["shop", "date", "mean", "stddev", "low", "high"]
+        assert len(ahead) == 6
+        for name, y in clean.items():
+            own, alone = ahead[ahead.shop == name], model.fit(y).forecast(2).to_frame(0.8)
+            assert list(own.date) == list(alone.index)
+            np.testing.assert_array_equal(own[list(alone)], alone)
+
+
+def test_a_long_table_with_two_keys_and_a_bad_entry():
+    table = long_table()[1].assign(region=1).astype({"sales": object})
+    table.loc[0, "sales"] = "closed"
+    fits = sts.fit_many(fixed_level(), table, key=["region", "shop"], value="sales")
+    assert list(fits) == [(1, "s1"), (1, "s2")]
+    assert "got 'closed' at 2020-03-01" in str(fits.errors[1, "s0"])
+    assert list(fits.forecast(1))[:3] == ["region", "shop", "date"]
+    assert fits.to_frame().index.names == ["region", "shop"]
+    with pytest.raises(
+        ValueError, match=r"say with value= which of the columns \['sales', 'region'\]"
+    ):
+        sts.fit_many(fixed_level(), table, key="shop")
+    with pytest.raises(ValueError, match="time='day' is not among the columns"):
+        sts.fit_many(fixed_level(), table, key="shop", time="day")
+
+
+def test_a_wide_table_may_have_a_column_of_dates():
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame({"day": walk(14), "night": -walk(14)})
+    assert sts.fit_many(fixed_level(), frame).forecast(1).time.tolist() == [14, 14]
+    frame["month"] = [*range(202001, 202013), 202101, 202102]
+    ahead = sts.fit_many(fixed_level(), frame).forecast(1)
+    assert ahead.series.tolist() == ["day", "night"]
+    assert ahead.month.tolist() == [pd.Timestamp("2021-03-01")] * 2
+    with pytest.raises(ValueError, match=r"long table.*key='id'"):
+        sts.fit_many(
+            fixed_level(), pd.concat([frame[["month", "night"]].assign(id=i) for i in (1, 2)])
+        )
+
+
+@pytest.mark.parametrize("where", ["here", "local workers", "threads"])
+def test_warnings_come_back_once_with_the_names_of_their_series(where, monkeypatch):
+    pd = pytest.importorskip("pandas")
+    monkeypatch.setattr(jobs.Workers, "worth_starting", lambda *_: where != "here")
+    data = {"sound": walk(9), **{n: pd.Series(walk(n))[::-1] for n in (10, 11, 12)}}
+    with ThreadPoolExecutor(2) as pool, pytest.warns(PyBayesWarning) as caught:
+        fits = sts.fit_many(fixed_level(), data, executor=pool if where == "threads" else None)
+    [warning] = caught
+    assert str(warning.message).startswith("series 10 (and 2 more): the index of y looks like row")
+    assert warning.filename == __file__
+    assert list(fits.warnings) == [10, 11, 12]

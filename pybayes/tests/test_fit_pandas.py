@@ -44,8 +44,9 @@ def same_labels(given, expected):
     if expected.dtype.kind == "f":
         assert_allclose(given, expected, rtol=1e-12)
     else:
-        assert list(given) == list(expected)
-        assert str(getattr(given, "tz", None)) == str(getattr(expected, "tz", None))
+        assert list(given.astype(str)) == list(expected.astype(str))
+        if "FixedOffset" not in (zone := str(getattr(expected, "tz", None))):  # pandas 1 uses pytz
+            assert str(getattr(given, "tz", None)) == zone
     assert given.name == expected.name
 
 

@@ -197,8 +197,8 @@ def describe_data(fit: Fitted) -> str:
     length, timeline = len(fit._y), fit._timeline
     facts = [f"{fit.num_observations} observations, {length - fit.num_observations} missing"]
     if timeline is not None:
-        ends = timeline.labels(0, length)[[0, -1]].astype(str)
-        facts += ["{} to {}".format(*ends)]
+        ends = timeline.labels(0, 1).append(timeline.labels(length - 1, 1)).astype(str)
+        facts += ["{} to {}".format(*ends), timeline.describe()]
     return ", ".join(filter(None, facts))
 
 

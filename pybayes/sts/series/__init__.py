@@ -7,11 +7,15 @@ from pybayes.sts.series.design import (
     read_design,
     require_design,
     unknown_rows,
+    values_at,
 )
 from pybayes.sts.series.encoding import decode_timeline, encode_timeline
-from pybayes.sts.series.timeline import Timeline, as_values, is_pandas, labelled, read, read_more
+from pybayes.sts.series.panel import Panel, read_many
+from pybayes.sts.series.reading import as_values, read, read_more
+from pybayes.sts.series.timeline import Timeline, labelled
 
 __all__ = [
+    "Panel",
     "Timeline",
     "align_design",
     "as_design",
@@ -19,11 +23,12 @@ __all__ = [
     "decode_timeline",
     "encode_timeline",
     "extend_design",
-    "is_pandas",
     "labelled",
     "read",
     "read_design",
+    "read_many",
     "read_more",
     "require_design",
     "unknown_rows",
+    "values_at",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from typing import Any
 
@@ -95,6 +96,10 @@ def decode_timeline(saved: Any) -> Timeline | None:
 
     first = saved["first"]
     if saved["type"] == "datetime":
+        if saved["unit"] not in ("s", "ms", "us", "ns"):
+            raise ValueError(
+                f"the unit of its dates must be s, ms, us or ns, got {saved['unit']!r}"
+            )
         first = pd.Timestamp(first)
         first = first if saved["time_zone"] is None else first.tz_convert(saved["time_zone"])
         first = first.as_unit(saved["unit"]) if hasattr(first, "as_unit") else first
@@ -103,5 +108,16 @@ def decode_timeline(saved: Any) -> Timeline | None:
     elif saved["type"] == "timedelta":
         first = pd.Timedelta(first)
     timeline = Timeline(first, _decode_step(saved["step"]), saved["name"], saved["series_name"])
-    timeline.labels(0, 2)
+    try:
+        # Some offsets take a Python loop for each of their count, so that is checked first.
+        counted = saved["type"] in ("number", "period")
+        unit, count = (
+            timeline.measure() if counted == isinstance(timeline.step, (int, float)) else ("", 0)
+        )
+        sound = 0 < count < {"number": 1e300, "second": 1e10}.get(unit, 1e5)
+        sound = sound and operator.lt(*timeline.labels(0, 2))
+    except (ArithmeticError, NotImplementedError, TypeError):
+        sound = False
+    if not sound:
+        raise ValueError(f"its labels cannot advance from {first} by steps of {saved['step']}")
     return timeline

@@ -1,38 +1,77 @@
-"""Series in and out of pandas, which is imported only once the caller has used it."""
+"""The labels of a series' steps: making them, and finding the step that a label belongs to."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import functools
+import re
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-import pybayes._core.arrays as arrays
-import pybayes.sts.series.frequency as frequency
 from pybayes._core.types import Array
 
-# An index that would make a grid both longer than this and almost empty has no regular step.
-_LONG_GRID = 100_000
-# The share of a step by which a fractional label may be off: enough for months to three decimals.
-_ROUNDED = 0.02
+if TYPE_CHECKING:
+    import pandas as pd
+
+Steps = NDArray[np.intp]
+
+OFF_GRID = np.iinfo(np.intp).min // 2  # the step of a label that belongs to none
+LONG_GRID = 100_000  # steps that are worth allocating however few of them have a value
+
+_YEAR, _DAY = 365.25, 86400.0
+_MONTHS = {"Month": 1, "Quarter": 3, "HalfYear": 6, "Year": 12}
+_MONTHLY = re.compile(
+    r"(?:B|Business|CustomBusiness|WeekOf|LastWeekOf)?(Month|Quarter|HalfYear|Year)(?:Begin|End)?"
+)
+# The share of a step by which a label may be off: three days in a week, a quarter of a step on
+# the clock, and for fractions enough for months rounded to two decimals.
+_TOLERANCE = {"month": 0.45, "day": 0.45, "other": 0.45, "second": 0.25, "fraction": 0.15}
+_CYCLES: dict[str, list[float]] = {
+    "month": [12],
+    "day": [7, _YEAR],
+    "second": [_DAY, 7 * _DAY, _YEAR * _DAY],
+}
+_NAMES: dict[str, dict[str, float]] = {
+    "month": {"year": 12, "quarter": 3, "month": 1},
+    "day": {"week": 7, "day": 1},
+    "business day": {"business day": 1},
+    "second": {"day": _DAY, "hour": 3600, "minute": 60, "second": 1},
+}
 
 
-def is_pandas(value: Any) -> bool:
-    """Tell whether this is a Series or a DataFrame."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
+def wall_clock(index: pd.Index) -> NDArray[Any]:
+    """Dates in local time, or durations, as an array."""
+    return (index.tz_localize(None) if getattr(index, "tz", None) else index).to_numpy()
 
 
-def _nearest_steps(distances: Any, step: float) -> Any:
-    """How many steps each distance is, or -1. Fractions may be rounded, but share no step."""
-    steps = np.rint(distances / step).astype(np.intp)
-    errors = np.abs(distances - steps * step)
-    order = np.argsort(errors, kind="stable")
-    nearest = np.zeros(len(steps), bool)
-    nearest[order[np.unique(steps[order], return_index=True)[1]]] = True
-    allowed = _ROUNDED * step if errors.dtype.kind == "f" else 0
-    return np.where(nearest & (errors <= allowed) & (steps >= 0), steps, -1)
+def instants(index: pd.Index) -> NDArray[Any]:
+    """Dates in UTC, or durations, as an array."""
+    return (index.tz_convert(None) if getattr(index, "tz", None) else index).to_numpy()
+
+
+def counted(dates: Any, unit: str) -> NDArray[np.int64]:
+    """Whole months ("M") or days ("D") since 1970."""
+    return dates.astype(f"datetime64[{unit}]").astype(np.int64)
+
+
+def _measure(offset: Any) -> tuple[str, float]:
+    """A Timedelta or a date offset as a unit and a count of it."""
+    import pandas as pd
+
+    family = type(offset).__name__
+    if monthly := _MONTHLY.fullmatch(family):
+        return "month", offset.n * _MONTHS[monthly[1]]
+    if family == "DateOffset" and {"months", "years"} >= offset.kwds.keys() - {"day"} != set():
+        return "month", offset.n * (offset.kwds.get("months", 0) + 12 * offset.kwds.get("years", 0))
+    if family in ("Day", "Week"):
+        return "day", offset.n * (7 if family == "Week" else 1)
+    if family in ("BusinessDay", "CustomBusinessDay"):
+        return "business day", offset.n
+    if isinstance(offset, (pd.Timedelta, pd.offsets.Tick)):
+        return "second", pd.Timedelta(offset) / pd.Timedelta(1, "s")
+    return "other", offset.n
 
 
 class Timeline(NamedTuple):
@@ -42,46 +81,60 @@ class Timeline(NamedTuple):
     """A number, Timestamp, Timedelta or Period."""
     step: Any
     """A number, a Timedelta or a date offset."""
-    index_name: Any = None
-    series_name: Any = None
+    index_name: Hashable = None
+    series_name: Hashable = None
 
-    def labels(self, first: int, count: int) -> Any:
-        """The pandas index of the steps ``first : first + count``."""
-        import pandas as pd
-
-        stop = first + count
-        if isinstance(self.first, pd.Timestamp):
-            index = frequency.date_range(self.first, self.step, stop)[first:]
-        elif isinstance(self.first, pd.Period):
-            index = pd.period_range(self.first, periods=stop * self.step)
-            index = index[first * self.step :: self.step]
-        elif isinstance(self.first, pd.Timedelta):
-            index = pd.timedelta_range(self.first, periods=stop, freq=self.step)[first:]
-        elif isinstance(self.first, int):
-            index = pd.RangeIndex(first, stop) * self.step + self.first
-        else:
-            index = pd.Index(self.first + self.step * np.arange(first, stop))
-        return index.rename(self.index_name)
-
-    def locate(self, index: Any, name: str) -> Any:
-        """The step of each label, or -1 for one that is before the first or between two."""
-        import pandas as pd
-
-        index = frequency.as_labels(index, name)
-        if not self.takes(index):
-            raise TypeError(f"{name} must have labels such as {self.first!r}, got {index[0]!r}")
+    def measure(self) -> tuple[str, float]:
+        """The step as a count of "month", "day", "business day", "second", "number" or "other"."""
         if isinstance(self.first, (int, float)):
-            return _nearest_steps(index.to_numpy() - self.first, self.step)
-        count, last = len(index) + 1, index.max()
-        while (grid := self.labels(0, count))[-1] < last:
-            count *= 2
-            if count > 1000 * (_LONG_GRID + len(index)):
-                raise ValueError(f"{name} reaches {last}, too many steps after {self.first}")
-        if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-            index = index.tz_convert(grid.tz)
-        return grid.get_indexer(index)
+            return "number", self.step
+        return _measure(self.first.freq * self.step if isinstance(self.step, int) else self.step)
 
-    def takes(self, index: Any) -> bool:
+    def calendar(self) -> np.busdaycalendar:
+        """The days that count, where the step is in business days."""
+        return getattr(self.step, "calendar", None) or np.busdaycalendar()
+
+    def seasonal_periods(self) -> list[float]:
+        """The steps in a day, a week and a year, of those that last at least two."""
+        unit, count = self.measure()
+        if unit == "number":
+            in_years = count < 1 and 1500 < self.first < 2200
+            return [float(round(1 / count, 1))] if in_years and count <= 0.5 else []
+        cycles = _CYCLES.get(unit, [])
+        if unit == "business day":
+            days = int(self.calendar().weekmask.sum())
+            cycles = [days, days * _YEAR / 7]
+        elif type(self.step).__name__.startswith("SemiMonth"):
+            cycles = [24]
+        return [round(cycle / count, 9) for cycle in cycles if cycle >= 2 * count]
+
+    def describe(self) -> str:
+        """The step in words, such as "business days". It is "" for numbers that are one apart."""
+        unit, count = self.measure()
+        family = type(self.step).__name__
+        if unit == "number":
+            return "" if count == 1 else f"steps of {count:g}"
+        if unit == "other":
+            halves = family.startswith("SemiMonth") and count == 1
+            return "half months" if halves else f"steps of {self.step.freqstr}"
+        sizes = _NAMES[unit]
+        name = next((name for name, size in sizes.items() if count % size == 0), unit)
+        if count != sizes[name]:
+            return f"steps of {count / sizes[name]:g} {name}s"
+        if family == "CustomBusinessDay":
+            days = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
+            return f"business days ({' '.join(days[self.calendar().weekmask])})"
+        ends = {"MonthBegin": "month starts", "MonthEnd": "month ends"} if count == 1 else {}
+        return ends.get(family, f"{name}s")
+
+    def labels(self, first: int, count: int) -> pd.Index:
+        """The pandas index of the steps ``first : first + count``."""
+        # Many results share a short range, which pandas makes date by date.
+        make = _labels if count <= 1000 else _labels.__wrapped__
+        kind = repr(self.first), getattr(self.first, "unit", None)
+        return make(self.first, self.step, first, count, kind).rename(self.index_name)
+
+    def takes(self, index: pd.Index) -> bool:
         """Tell whether an index has this timeline's kind of label."""
         import pandas as pd
 
@@ -92,6 +145,97 @@ class Timeline(NamedTuple):
             return isinstance(index, pd.PeriodIndex) and index.freq == self.first.freq
         return index.dtype.kind in ("m" if isinstance(self.first, pd.Timedelta) else "iuf")
 
+    def nearest(self, index: pd.Index) -> tuple[Steps, Array]:
+        """The step nearest to each label, and the share of a step by which the label is off.
+
+        Where steps are months or days, any label within the month or the day is on its step.
+        """
+        unit, count = self.measure()
+        if unit == "number":
+            positions = (index.to_numpy() - self.first) / count
+        elif isinstance(self.step, int):
+            positions = (index.asi8 - self.first.ordinal) / (self.first.freq.n * self.step)
+        elif unit == "second":
+            elapsed = (instants(index) - self.first.to_numpy()) / np.timedelta64(1, "s")
+            positions = elapsed / count
+        elif unit == "other":
+            return self._nearest_listed(index)
+        else:
+            local = index if index.tz is None else index.tz_convert(self.first.tz)
+            kind = "datetime64[M]" if unit == "month" else "datetime64[D]"
+            dates = wall_clock(local).astype(kind)
+            origin = np.datetime64(self.first.date()).astype(kind)
+            if unit == "business day":
+                calendar = self.calendar()
+                positions = np.busday_count(origin, dates, busdaycal=calendar) / count
+                positions[~np.is_busday(dates, busdaycal=calendar)] += 0.5
+            else:
+                positions = (dates - origin).astype(np.int64) / count
+        steps = np.rint(np.clip(positions, OFF_GRID // 2, -OFF_GRID // 2))
+        return steps.astype(np.intp), np.abs(positions - np.rint(positions))
+
+    def _nearest_listed(self, index: pd.Index) -> tuple[Steps, Array]:
+        """`nearest` for an offset that has no formula, by listing its labels."""
+        count, last = len(index) + 2, index.max()
+        while (grid := self.labels(0, count))[-1] < last:
+            if count * ((last - grid[0]) / (grid[-1] - grid[0])) > 10 * (LONG_GRID + len(index)):
+                raise ValueError(f"the label {last} is too many steps after {self.first}")
+            count *= 2
+        start, second = self.first.to_numpy(), np.timedelta64(1, "s")
+        listed, times = (instants(grid) - start) / second, (instants(index) - start) / second
+        steps = np.searchsorted((listed[1:] + listed[:-1]) / 2, times)
+        return steps, np.abs(times - listed[steps]) / np.diff(listed).min()
+
+    def locate(self, index: pd.Index) -> Steps:
+        """The step of each of some distinct labels, or `OFF_GRID`.
+
+        A label may be a little off its step. If most are off, or compete for a step, they follow
+        another timeline, and only those that match exactly count.
+        """
+        steps, errors = self.nearest(index)
+        unit = "number" if isinstance(self.step, int) else self.measure()[0]
+        if unit == "number" and (index.dtype.kind == "f" or isinstance(self.first, float)):
+            unit = "fraction"
+        kept = errors <= _TOLERANCE.get(unit, 0)
+        if not (np.diff(steps) > 0).all() and len(np.unique(steps)) < len(steps):
+            if unit in ("month", "day", "business day"):
+                grid = self.labels(0, max(steps.max() + 1, 1))
+                errors = errors + 0.01 * (instants(grid)[np.maximum(steps, 0)] != instants(index))
+            order = np.argsort(errors, kind="stable")
+            kept[np.delete(order, np.unique(steps[order], return_index=True)[1])] = False
+        if len(steps) > 2 and 2 * np.count_nonzero(kept & (errors < 0.1)) <= len(steps):
+            kept &= errors < (0.02 if unit == "fraction" else 1e-9)
+        return np.where(kept, steps, OFF_GRID)
+
+
+@functools.lru_cache(64, typed=True)
+def _labels(start: Any, step: Any, first: int, count: int, kind: Hashable) -> pd.Index:
+    """`kind` keeps apart, in the cache, equal starts that differ in time zone or resolution."""
+    import pandas as pd
+
+    stop = first + count
+    if isinstance(start, pd.Period):
+        every = pd.period_range(start + first * step, periods=count * step, freq=start.freq)
+        return every[::step]
+    if isinstance(start, pd.Timedelta):
+        return pd.timedelta_range(start + first * step, periods=count, freq=step)
+    if isinstance(start, int):
+        return pd.RangeIndex(first, stop) * step + start
+    if isinstance(start, float):
+        return pd.Index(start + step * np.arange(first, stop))
+    unit = _measure(step)[0]
+    if unit == "second" or (
+        start.tz is None and unit != "other" and type(step) is not pd.DateOffset
+    ):
+        return pd.date_range(start + first * step if first else start, periods=count, freq=step)
+    try:
+        return pd.date_range(start, periods=stop, freq=step)[first:]
+    except Exception:  # a change of clocks; which class depends on the time zone library
+        if start.tz is None:
+            raise
+        wall = pd.date_range(start.tz_localize(None), periods=stop, freq=step)
+        return wall.tz_localize(start.tz, np.ones(stop, bool), "shift_forward")[first:]
+
 
 def labelled(timeline: Timeline | None, values: Array, first: int) -> Any:
     """A copy of values (steps,) or (steps, columns) from step `first` on, in the caller's form."""
@@ -101,76 +245,13 @@ def labelled(timeline: Timeline | None, values: Array, first: int) -> Any:
 
     index = timeline.labels(first, len(values))
     if values.ndim == 2:
-        return pd.DataFrame(np.array(values), index)
-    return pd.Series(np.array(values), index, name=timeline.series_name)
+        return pd.DataFrame(np.array(values), index, copy=False)
+    return pd.Series(np.array(values), index, name=timeline.series_name, copy=False)
 
 
-def numbers(value: Any, name: str) -> Array:
-    """Convert to floats, NaN where missing. For pandas data an error shows the label."""
-    if not is_pandas(value):
-        return arrays.as_floats(value, name)
-    if value.ndim == 2:
-        columns = [numbers(column, f"column {key!r} of {name}") for key, column in value.items()]
-        return np.column_stack(columns) if columns else np.empty(value.shape)
-    if value.dtype.kind in "fiub":
-        floats = value.to_numpy(float, na_value=np.nan)
-    else:
-        floats = np.full(len(value), np.nan)
-        for i, (item, missing) in enumerate(zip(value, value.isna(), strict=True)):
-            if not missing:
-                if isinstance(item, (str, bytes, complex)) or not hasattr(item, "__float__"):
-                    raise TypeError(f"{name} must hold numbers, got {item!r} at {value.index[i]}")
-                floats[i] = item
-    if np.isinf(floats).any():
-        i = np.isinf(floats).argmax()
-        raise ValueError(
-            f"{name} must be finite, or NaN where missing; got {floats[i]} at {value.index[i]}"
-        )
-    return floats
-
-
-def as_values(y: Any, name: str) -> Array:
-    """Convert one series to a new array (T,), in the order given."""
-    return arrays.as_series(numbers(y, name), 1, name)[:, 0].copy()
-
-
-def spread_out(values: Array, steps: Any, length: int) -> Array:
-    """Rows of values at their steps among `length`, with NaN at the others."""
-    grid = np.full((length, *values.shape[1:]), np.nan)
-    grid[steps] = values
+def on_grid(rows: Array, steps: Steps, length: int | None = None) -> Array:
+    """Rows at their steps, with NaN at the others. Those with a negative step are left out."""
+    length = max(steps.max(initial=-1) + 1, 0) if length is None else length
+    grid, kept = np.full((length, *rows.shape[1:]), np.nan), steps >= 0
+    grid[steps[kept]] = rows[kept]
     return grid
-
-
-def read(y: Any, periods: Sequence[float] | None = ()) -> tuple[Array, Timeline | None, Any]:
-    """A series on its regular grid, that grid's labels, and the step of each value as given."""
-    values = as_values(y, "y")
-    if not len(values):
-        raise ValueError("y is empty")
-    if not is_pandas(y):
-        return values, None, np.arange(len(values))
-    index = frequency.as_labels(y.index, "y")
-    first, step = frequency.infer(index.sort_values())
-    timeline = Timeline(first, step, index.name, y.name if y.ndim == 1 else y.columns[0])
-    steps = timeline.locate(index, "y")
-    if (steps < 0).any():
-        raise ValueError(
-            f"the index of y has no regular step: {index[steps < 0].min()} is not a whole number "
-            f"of steps of {step} after {first}"
-        )
-    return spread_out(values, steps, steps.max() + 1), timeline, steps
-
-
-def read_more(y: Any, timeline: Timeline | None, length: int) -> tuple[Array, Any]:
-    """The grid of values that follow `length` steps, and the place on it of each value as given."""
-    if "pandas" in sys.modules and y is sys.modules["pandas"].NA:
-        y = np.nan
-    values = as_values([y] if np.isscalar(y) or getattr(y, "ndim", 1) == 0 else y, "new_y")
-    if timeline is None or not is_pandas(y) or not len(values):
-        return values, np.arange(len(values))
-    steps = timeline.locate(y.index, "new_y") - length
-    if (steps < 0).any():
-        raise ValueError(
-            f"new_y must continue the series, by steps of {timeline.step} from "
-            f"{timeline.labels(length, 1)[0]} on; got {y.index[steps < 0].min()}"
-        )
-    return spread_out(values, steps, steps.max() + 1), steps
