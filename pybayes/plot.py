@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,12 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 from pybayes.statespace.results import half_width
 from pybayes.sts.fitting.diagnostics import autocorrelations
+from pybayes.sts.series import values_at
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pybayes.sts import Fit, Forecast, Posterior
 
 __all__ = ["components", "estimates", "forecast", "residuals"]
 
@@ -23,14 +29,14 @@ _DATA_COLOUR, _PAST_COLOUR, _AHEAD_COLOUR = "0.25", "C0", "C1"
 
 
 def forecast(
-    fit: Any,
-    ahead: Any,
+    fit: Fit | Posterior,
+    ahead: Forecast | int,
     *,
     actual: ArrayLike | None = None,
     history: int | None = None,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw a series and the fan of its forecast.
 
     Parameters
@@ -38,8 +44,9 @@ def forecast(
     fit : sts.Fit or sts.Posterior
     ahead : sts.Forecast or int
         The result of ``fit.forecast``, or the number of steps to forecast.
-    actual : array_like, (num_steps,), optional
-        What really happened, drawn as dots.
+    actual : array_like, pandas.Series or table, optional
+        What really happened, drawn as dots. It is matched by label if it has any, and may cover
+        only part of the forecast.
     history : int, optional
         How many of the latest observations to show; all by default.
     levels : sequence of float
@@ -49,7 +56,8 @@ def forecast(
     ahead = _as_forecast(fit, ahead)
     times, y = _positions(ahead.index), fit.y
     bands = [(level, *ahead.interval(level)) for level in sorted(levels, reverse=True)]
-    outcome = None if actual is None else _series(actual, len(times), "actual")
+    if actual is not None:
+        actual = values_at(actual, ahead._timeline, ahead.first_step, len(ahead), "actual")
     shown = slice(None if history is None else -arrays.as_count(history, 1, "history"), None)
 
     ax = _axes(ax, 1, 1)[0]
@@ -59,15 +67,22 @@ def forecast(
         _draw_band(ax, times, low, high, _AHEAD_COLOUR, opacity, f"{100 * level:g}% interval")
     marker = "o" if len(times) == 1 else ""
     ax.plot(times, np.asarray(ahead.mean), color=_AHEAD_COLOUR, marker=marker, label="forecast")
-    if outcome is not None:
-        ax.plot(times, outcome, ".", color=_DATA_COLOUR, markersize=3, label="actual")
+    if actual is not None:
+        ax.plot(times, actual, ".", color=_DATA_COLOUR, markersize=3, label="actual")
     if getattr(y, "name", None) is not None:
-        ax.set_ylabel(str(y.name))
+        ax.set_ylabel(str(y.name), parse_math=False)
+    _set_time_ticks(ax, times)
     ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def components(fit: Any, ahead: Any = None, *, level: float = 0.95, axes: Any = None) -> Any:
+def components(
+    fit: Fit | Posterior,
+    ahead: Forecast | int | None = None,
+    *,
+    level: float = 0.95,
+    axes: Any = None,
+) -> Any:
     """Draw each component's part of the series, given all the data, on axes of its own.
 
     Parameters
@@ -91,11 +106,12 @@ def components(fit: Any, ahead: Any = None, *, level: float = 0.95, axes: Any = 
             low, high = part.interval(level)
             _draw_band(ax, times, low, high, colour)
             ax.plot(times, np.asarray(part.mean), color=colour, linewidth=1)
-            ax.set_title(name, loc="left", fontsize="medium")
+            ax.set_title(name, loc="left", fontsize="medium", parse_math=False)
+            _set_time_ticks(ax, times)
     return axes
 
 
-def residuals(fit: Any, *, lags: int | None = None, axes: Any = None) -> Any:
+def residuals(fit: Fit, *, lags: int | None = None, axes: Any = None) -> Any:
     """Draw a fit's standardised residuals: in time, their correlogram, histogram and Q-Q plot.
 
     Under a right model they are independent standard normals, as the grey guides show.
@@ -116,10 +132,12 @@ def residuals(fit: Any, *, lags: int | None = None, axes: Any = None) -> Any:
     in_time, correlogram, histogram, quantiles = axes = _axes(axes, 2, 2)
 
     in_time.axhspan(-bound, bound, color="0.9")
-    in_time.plot(_times_of(series), values, ".", color=_PAST_COLOUR, markersize=3)
+    in_time.plot(times := _times_of(series), values, ".", color=_PAST_COLOUR, markersize=3)
+    _set_time_ticks(in_time, times)
     correlogram.axhspan(-bound / count**0.5, bound / count**0.5, color="0.9")
     correlogram.bar(np.arange(1, test.lags + 1), autocorrelations(values, test.lags), width=0.4)
     correlogram.set_xlabel("lag")
+    correlogram.locator_params("x", integer=True)
     grid = np.linspace(-4, 4, 200)
     histogram.hist(ordered, bins=min(int(count**0.5) + 1, 60), density=True)
     histogram.plot(grid, np.exp(-0.5 * grid**2) / np.sqrt(2 * np.pi), color="0.5")
@@ -142,8 +160,8 @@ def estimates(
     observed: ArrayLike | None = None,
     level: float = 0.95,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw one coordinate of a filter's estimates, in a band from its variance.
 
     Parameters
@@ -180,6 +198,7 @@ def estimates(
         ax.plot(positions, dots, ".", color=_DATA_COLOUR, markersize=4, label="observed")
     (line,) = ax.plot(positions, mean, label=label)
     _draw_band(ax, positions, mean - half, mean + half, line.get_color())
+    _set_time_ticks(ax, positions)
     if label is not None:
         ax.legend(frameon=False, fontsize="small")
     return ax
@@ -202,10 +221,10 @@ def _axes(given: Any, rows: int, columns: int) -> Any:
     return axes
 
 
-def _as_forecast(fit: Any, ahead: Any) -> Any:
+def _as_forecast(fit: Fit | Posterior, ahead: Any) -> Forecast:
     if not hasattr(fit, "forecast"):
         raise TypeError(f"fit must be the result of fitting a model, got {type(fit).__name__}")
-    return fit.forecast(ahead) if isinstance(ahead, Integral) else ahead
+    return fit.forecast(int(ahead)) if isinstance(ahead, Integral) else ahead
 
 
 def _series(values: ArrayLike, steps: int, name: str) -> Any:
@@ -228,18 +247,33 @@ def _positions(index: Any) -> Any:
     return positions / np.timedelta64(1, "s") if positions.dtype.kind == "m" else positions
 
 
-def _draw_data(ax: Any, times: Any, values: Any, label: str) -> None:
+def _set_time_ticks(ax: Axes, times: Any) -> None:
+    """Label dates so that they do not overlap, and whole steps in full. Ticks once set are kept."""
+    from matplotlib import dates, ticker
+
+    formatter = ax.xaxis.get_major_formatter()
+    if isinstance(formatter, dates.AutoDateFormatter) and ax.xaxis.isDefault_majloc:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=max(int(ax.bbox.width / 60), 7))
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif times.dtype.kind in "iu" and isinstance(ax.xaxis.get_major_locator(), ticker.AutoLocator):
+        ax.locator_params("x", integer=True)
+        if isinstance(formatter, ticker.ScalarFormatter):
+            formatter.set_useOffset(False)
+
+
+def _draw_data(ax: Axes, times: Any, values: Any, label: str) -> None:
     # A line does not show a value that has a gap on both sides.
     seen = np.pad(np.isfinite(values), 1)
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
-    style = {"color": _DATA_COLOUR, "linewidth": 1, "marker": ".", "markersize": 3}
-    ax.plot(times, values, markevery=alone.tolist(), label=label, **style)
+    (line,) = ax.plot(times, values, ".-", color=_DATA_COLOUR, label=label)
+    line.set(linewidth=1, markersize=3, markevery=alone.tolist())
 
 
 def _draw_band(
-    ax: Any, times: Any, low: Any, high: Any, colour: Any, opacity: float = 0.2, label: Any = None
+    ax: Axes, times: Any, low: Any, high: Any, colour: Any, opacity: float = 0.2, label: Any = None
 ) -> None:
-    low, high = np.asarray(low), np.asarray(high)
+    low, high = np.where(np.isfinite([low, high]).all(axis=0), [low, high], np.nan)
     style = {"color": colour, "alpha": opacity, "label": label}
     if len(times) == 1:
         ax.vlines(times, low, high, linewidth=8, **style)

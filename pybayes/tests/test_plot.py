@@ -1,10 +1,12 @@
 """Pictures show the numbers that they were given."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pybayes import Estimates, datasets, plot, sts
+from pybayes import Estimates, PyBayesWarning, datasets, plot, sts
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 
@@ -77,3 +79,44 @@ def test_estimates():
         plot.estimates(out, state=2, ax=ax)
     with pytest.raises(ValueError, match=r"times must have shape \(2,\), got \(3,\)"):
         plot.estimates(out, [1, 2, 3], ax=ax)
+
+
+def test_what_happened_is_matched_by_label():
+    pd = pytest.importorskip("pandas")
+    y = pd.Series(FLOW, pd.date_range("2020-01-01", periods=40))
+    fit, nan = sts.LocalLevel().fit(y[:35]), np.nan
+
+    def dots(actual):
+        return line(plot.forecast(fit, 4, actual=actual, ax=new_axes()), "actual").get_ydata()
+
+    for actual in (y, y[35:39][::-1], y.reset_index(), y[35:39].reset_index(drop=True)):
+        assert_array_equal(dots(actual), FLOW[35:39])
+    assert_array_equal(dots(y.iloc[[36, 38]]), [nan, FLOW[36], nan, FLOW[38]])
+    assert_array_equal(dots([1, 2]), [1, 2, nan, nan])
+    with pytest.raises(ValueError, match="no label of actual is among the steps from 2020-02-05"):
+        dots(y[:10])
+    with pytest.warns(PyBayesWarning, match="taken in order"):
+        assert_array_equal(dots(y[:4]), FLOW[:4])
+
+
+@pytest.mark.parametrize("picture", ["forecast", "components", "residuals"])
+def test_names_are_drawn_as_text_and_hours_do_not_overlap(picture):
+    pd, name = pytest.importorskip("pandas"), "cost_$_per_$"
+    y = pd.Series(FLOW, pd.date_range("2020-01-01", periods=40, freq=pd.offsets.Hour()), name=name)
+    fit, figure = sts.LocalLevel(name=name).fit(y), Figure((9, 4))
+    if picture == "forecast":
+        plot.forecast(fit, 3, ax=figure.subplots())
+    else:
+        getattr(plot, picture)(fit, axes=figure.subplots(*[2, 2] * (picture == "residuals")))
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert len(boxes) > 2
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+def test_what_the_data_do_not_determine_is_not_drawn():
+    y = np.where(np.arange(40) % 4 == 1, np.nan, FLOW)
+    with pytest.warns(PyBayesWarning):
+        ax = plot.forecast((sts.LocalLevel() + sts.Seasonal(4)).fit(y), 4, ax=new_axes())
+    assert_array_equal(np.isnan(line(ax, "forecast").get_ydata()), [False, True, False, False])
+    assert 0 < ax.get_ylim()[0] < ax.get_ylim()[1] < 2000
