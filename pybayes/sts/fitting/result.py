@@ -213,16 +213,7 @@ class Fit(Fitted):
         cov = covariance(self._until(self._fitted_steps, vector).problem, vector)
         named = problem.values(cov.diagonal())
         variances = {parameter.name: named[parameter.name] for parameter in problem.free}
-        coefficients = self._states.coefficients()
-        variances |= {name: variance for name, (_, variance) in coefficients.items()}
-        # The filter's variance of a weight takes a drift as exact, so add what that is unsure of.
-        is_real = np.zeros(len(vector), bool)
-        for parameter, slot in zip(problem.free, problem.slots, strict=True):
-            is_real[slot] = parameter.kind == "real" and bool(coefficients)
-        for move in _spanning_moves(cov, is_real):
-            moved = self._until(len(self._y), vector + move).coefficients()
-            for name, (mean, _) in coefficients.items():
-                variances[name] = variances[name] + (moved[name][0] - mean) ** 2
+        variances |= self._states.coefficient_variances(cov)
         return {p.name: variances[p.name] for p in self.model.parameters if p.name in variances}
 
     @property
@@ -414,13 +405,3 @@ class Fit(Fitted):
         problem = self._states.problem
         values = {p.name: as_value(state["estimates"][p.name], p) for p in problem.free}
         self._states.vector = problem.vector(values)
-
-
-def _spanning_moves(cov: Array, chosen: Any) -> Array:
-    """Rows whose outer products add up to `cov` on the chosen entries, where that is known."""
-    entries = np.flatnonzero(chosen & (cov.diagonal() > 0))
-    sizes = np.sqrt(cov.diagonal()[entries])
-    shares, directions = np.linalg.eigh(cov[np.ix_(entries, entries)] / np.outer(sizes, sizes))
-    moves = np.zeros((len(entries), len(cov)))
-    moves[:, entries] = (directions * np.sqrt(np.maximum(shares, 0))).T * sizes
-    return moves

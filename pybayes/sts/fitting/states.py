@@ -184,6 +184,30 @@ class States:
             found["constant_offset"] = means[0], variances[0]
         return found
 
+    def coefficient_variances(self, cov: Array) -> dict[str, Any]:
+        """Those of `coefficients`, plus what they owe to a drift or another real parameter.
+
+        The filter takes those as exact. `cov` is that of the vector, NaN where undetermined.
+        """
+        coefficients, problem = self.coefficients(), self.problem
+        variances = {name: variance for name, (_, variance) in coefficients.items()}
+        if not coefficients:
+            return variances
+        units = np.zeros(problem.size)
+        for parameter, slot, guess in zip(problem.free, problem.slots, problem.guesses(), strict=True):
+            units[slot] = guess.unit * (parameter.kind == "real")
+        reals = np.flatnonzero(units)
+        steps = np.diag(np.where(cov.diagonal() > 0, np.sqrt(cov.diagonal()), units))[reals]
+        moved = [States(self.model, self.y, self.diffuse_offset, self.vector + s) for s in steps]
+        others, sizes = [states.coefficients() for states in moved], steps.sum(1)
+        correlations = cov[np.ix_(reals, reals)] / np.outer(sizes, sizes)
+        for name, (mean, variance) in coefficients.items() if others else ():
+            changes = np.array([other[name][0] - mean for other in others])
+            added = (changes * (np.nan_to_num(correlations) @ changes)).sum(0)
+            unbounded = (changes[np.isnan(correlations.diagonal())] ** 2 > variance).any(0)
+            variances[name] = np.where(unbounded, np.nan, variance + added)
+        return variances
+
     def _estimate(self, rows: Array) -> tuple[Array, Array]:
         """The means and variances of some combinations of the final state."""
         columns, cov = self.end.columns[0], self.end.cov[0]
