@@ -194,7 +194,9 @@ class States:
         if not coefficients:
             return variances
         units = np.zeros(problem.size)
-        for parameter, slot, guess in zip(problem.free, problem.slots, problem.guesses(), strict=True):
+        for parameter, slot, guess in zip(
+            problem.free, problem.slots, problem.guesses(), strict=True
+        ):
             units[slot] = guess.unit * (parameter.kind == "real")
         reals = np.flatnonzero(units)
         steps = np.diag(np.where(cov.diagonal() > 0, np.sqrt(cov.diagonal()), units))[reals]

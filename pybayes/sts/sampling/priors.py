@@ -1,4 +1,4 @@
-"""The priors of a model's parameters, in coordinates without constraints."""
+"""The priors of a model's parameters, in coordinates that suit a Markov chain."""
 
 from __future__ import annotations
 
@@ -32,9 +32,46 @@ def check_pdf(pdf: Any, size: int, name: str) -> None:
         raise ValueError(f"the prior of {name} must have shape {size}, got {pdf.shape()}")
 
 
-def _student(x: Array) -> float:
+def _student(values: Array, width: float) -> float:
     """The log density of Student's t with 4 degrees of freedom, but for a constant."""
-    return -2.5 * float(np.log1p(0.25 * x * x).sum())
+    total = 0.0
+    for value in values.tolist():
+        ratio = value / width
+        total -= 2.5 * math.log1p(0.25 * ratio * ratio)
+    return total
+
+
+class _CubeRoots:
+    """A `Support` for scales whose prior is flat at zero.
+
+    The data seldom rule out zero, so a logarithm would have a long tail in which chains stick. The
+    cube root of a half-normal variable is close to normal.
+    """
+
+    def constrain(self, point: Array) -> tuple[Array, float]:
+        roots = point.tolist()
+        if not (min(roots) > 1e-100 and max(roots) < 1e50):
+            return point, -math.inf
+        return point**3, 2 * sum(map(math.log, roots))
+
+    def unconstrain(self, values: Array) -> Array:
+        return np.cbrt(values)
+
+
+class _Arcsines:
+    """A `Support` for an interval with a flat prior, whose logit would have such tails too."""
+
+    def __init__(self, low: float, high: float) -> None:
+        self.middle, self.half = 0.5 * (low + high), 0.5 * (high - low)
+
+    def constrain(self, point: Array) -> tuple[Array, float]:
+        angles = point.tolist()
+        if not max(map(abs, angles)) < 0.5 * math.pi - 1e-7:  # nearer, the sine rounds to 1
+            return point, -math.inf
+        return self.middle + self.half * np.sin(point), sum(map(math.log, map(math.cos, angles)))
+
+    def unconstrain(self, values: Array) -> Array:
+        return np.arcsin(np.clip((values - self.middle) / self.half, -1, 1))
 
 
 class Prior:
@@ -49,13 +86,32 @@ class Prior:
         self.polynomial = self.kind in ("stationary", "invertible") and self.size > 1
         self.sign = -1 if self.kind == "invertible" else 1
         low, high = _RANGES[self.kind]
-        self.bounds = [(low, high)] * self.size
+        bounds = [(low, high)] * self.size
         if pdf is not None:
             check_pdf(pdf, self.size, self.name)
             if not self.polynomial:
-                self.bounds = [(max(a, low), min(b, high)) for a, b in Support.of(pdf).bounds]
-        self.support = Support(self.bounds)
-        self.steps = np.where(np.isfinite(self.bounds).any(axis=1), 0.5, 0.5 * guess.unit)
+                bounds = [(max(a, low), min(b, high)) for a, b in Support.of(pdf).bounds]
+        self.bounded = np.isfinite(bounds).any(axis=1)
+        self.support: Support | _CubeRoots | _Arcsines = Support(bounds)
+        if self.kind == "scale" and self._flat_at_zero():
+            self.support = _CubeRoots()
+        elif pdf is None and high < math.inf:
+            self.support = _Arcsines(low, high)
+
+    def _flat_at_zero(self) -> bool:
+        if self.pdf is None:
+            return True
+        sizes = self.guess.unit * np.array([1e-8, 1e-12])
+        near, nearer = [float(self.pdf.eval_log(np.full(self.size, size))) for size in sizes]
+        return abs(near - nearer) < 0.01
+
+    def steps(self, point: Array) -> Array:
+        """A first guess at the spread of the coordinates around `point`."""
+        if isinstance(self.support, _CubeRoots):
+            return point / 6
+        if isinstance(self.support, _Arcsines):
+            return 0.25 * np.cos(point)
+        return np.where(self.bounded, 0.5, 0.5 * self.guess.unit)
 
     def at(self, point: Array) -> tuple[Array, float]:
         """The value at some coordinates, and their log density but for a constant."""
@@ -76,9 +132,9 @@ class Prior:
 
     def _default(self, value: Array) -> float:
         if self.kind == "scale":
-            return _student(value / self.guess.unit)
+            return _student(value, self.guess.unit)
         if self.kind == "real":
-            return _student((value - self.guess.value) / (10 * self.guess.unit))
+            return _student(value - self.guess.value, 10 * self.guess.unit)
         if self.kind == "positive":
             logs = np.log(value / self.guess.value)
             return -float((logs * logs / 8 + logs).sum())

@@ -23,6 +23,9 @@ from pybayes.sts.sampling.priors import Prior
 if TYPE_CHECKING:
     from pybayes.sts.component import Sum
 
+_MOST_PROPOSALS = 6  # for each draw
+_SHORT = 1000
+
 
 def sample(
     model: Sum,
@@ -90,7 +93,11 @@ class _Structural:
             p.point_near(best[s], rng) for p, s in zip(self.priors, problem.slots, strict=True)
         ]
         self.centre = np.concatenate([np.empty(0), *points])
-        self.steps = np.concatenate([np.empty(0), *[prior.steps for prior in self.priors]])
+        steps = [prior.steps(point) for prior, point in zip(self.priors, points, strict=True)]
+        self.steps = np.concatenate([np.empty(0), *steps])
+        # A chain takes longer to cross more dimensions, and short series have the odd shapes.
+        quick = len(problem.y) <= _SHORT and all([p._is_native() for p in problem.model.components])
+        self.proposals = min(max(problem.size - 1, 1), _MOST_PROPOSALS) if quick else 1
 
     def _best_vector(self) -> Array:
         """Near the maximum of the likelihood, so that no chain settles on a minor one."""
@@ -130,13 +137,16 @@ class _Structural:
         for reach in 0.5 ** np.arange(30):
             point = self.centre + reach * self.steps * rng.standard_normal(len(self.steps))
             if (scored := self._density(state, point))[0] > -math.inf:
-                state.chain = AdaptiveMetropolis(point, scored, self.steps, warmup, False)
+                state.chain = AdaptiveMetropolis(
+                    point, scored, self.steps, warmup * self.proposals, False
+                )
                 return state
         raise ValueError("y is impossible under the model at every starting value: add noise to it")
 
     def step(self, state: _State, rng: Generator) -> bool:
-        chain = state.chain
-        moved = not self.priors or chain.step(functools.partial(self._density, state), rng)
+        chain, density, moved = state.chain, functools.partial(self._density, state), True
+        for _ in range(self.proposals if self.priors else 0):
+            moved = chain.step(density, rng)
         if self.design is not None:
             _, log_prior, data = chain.found
             now = data.given(state.scales)
