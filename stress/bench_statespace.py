@@ -74,6 +74,20 @@ def co2_race() -> Race:
     return Race(title, 8, 1, lambda: co2_model(len(y), prior).log_prob(y), peers, agree)
 
 
+def nile_race() -> Race:
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    y = pybayes.datasets.nile().values
+    peer, variances = UnobservedComponents(y, "llevel", use_exact_diffuse=True), [15099.0, 1469.0]
+    noise, level = np.sqrt(variances).tolist()
+
+    def ours() -> float:
+        return sts.LocalLevelStateSpaceModel(len(y), level, None, noise).log_prob(y)
+
+    peers = {"statsmodels": partial(peer.loglike, np.array(variances))}
+    return Race("make a local level and take its likelihood, Nile", 5, 1, ours, peers, agree)
+
+
 def tfp_batch(model: Linear, ys: np.ndarray) -> Runner:
     kalman_peers.jax_in_float64()
     from tensorflow_probability.substrates.jax import distributions as tfd
@@ -127,5 +141,6 @@ def races() -> Iterator[Race]:
         }
         title, remark = f"likelihood step, {n} x {j}", memory_remark() if n == 1 else ""
         yield Race(title, targets[0], steps, partial(likelihood, model), peers, agree, remark)
+    yield nile_race()
     yield co2_race()
     yield batch_race()

@@ -57,33 +57,28 @@ def sweep(
     """
     groups, series, steps, j = ys.shape
     columns, n = mean.shape[1:]
-    shapes = {
-        "log_likelihoods": (groups, series, steps),
-        "means": (groups, columns, steps, n),
-        "covs": (groups, steps, n, n),
-        "predicted_means": (groups, columns, steps, n),
-        "predicted_covs": (groups, steps, n, n),
-        "observation_means": (groups, columns, steps, j),
-        "observation_covs": (groups, steps, j, j),
-        "innovations": (groups, columns, steps, j),
-    }
-    kept = {*keep, "means", "covs"} if smooth else set(keep)
-    if "last_observation" in kept:
-        shapes.update(observation_means=(groups, columns, 1, j), observation_covs=(groups, 1, j, j))
-        kept = kept - {"last_observation"} | {"observation_means", "observation_covs"}
+    last = "last_observation" in keep
+    reported = 1 if last else steps
     out = Trace(
         np.empty(mean.shape),
         np.empty(cov.shape),
         np.empty((groups, series)),
         np.empty(groups),
-        **{name: np.empty(shapes[name]) for name in kept},
+        _room("log_likelihoods" in keep, (groups, series, steps)),
+        _room(smooth or "means" in keep, (groups, columns, steps, n)),
+        _room(smooth or "covs" in keep, (groups, steps, n, n)),
+        _room("predicted_means" in keep, (groups, columns, steps, n)),
+        _room("predicted_covs" in keep, (groups, steps, n, n)),
+        _room(last or "observation_means" in keep, (groups, columns, reported, j)),
+        _room(last or "observation_covs" in keep, (groups, reported, j, j)),
+        _room("innovations" in keep, (groups, columns, steps, j)),
     )
     if groups == 0:
         return out
 
     work = groups * steps * (50 + n * (n + j) * (n + columns))
     # The NumPy twin is vectorised over the batch and holds the GIL, so it takes the batch whole.
-    tasks = work // _TASK_WORK if _numpy.vector_path() else 0
+    tasks = work // _TASK_WORK if work > _TASK_WORK and _numpy.vector_path() else 0
     if tasks > 1 and groups > 1:
         # Spare pieces even out the load, but each costs a wait for the GIL.
         count = threads.thread_count() * min(1 + tasks // _MANY_TASKS, 4)
@@ -100,6 +95,10 @@ def sweep(
 
 
 Piece = tuple[System, Array, Array, Array, Trace]
+
+
+def _room(wanted: bool, shape: tuple[int, ...]) -> Any:
+    return np.empty(shape) if wanted else None
 
 
 def _slices(length: int, count: int) -> list[slice]:

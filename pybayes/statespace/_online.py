@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Protocol
+import contextlib
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,35 +11,19 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
 from pybayes._core.arrays import PerStep
-from pybayes._core.types import Array, System
+from pybayes._core.types import Array
 from pybayes.filters.base import Estimates
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.filters.square_root import SquareRootKalmanFilter
 from pybayes.pdfs.gauss import GaussPdf
 
-
-class Model(Protocol):
-    """What a filter reads of a `LinearGaussianStateSpaceModel`, whose module imports this one."""
-
-    _own: range
-    _system: System
-
-    @property
-    def initial_step(self) -> int: ...
-    @property
-    def latent_size(self) -> int: ...
-    @property
-    def observation_size(self) -> int: ...
-    @property
-    def square_root(self) -> bool: ...
-    def _varies(self) -> bool: ...
-    def _window(self, first: int, count: int) -> System: ...
-
+if TYPE_CHECKING:
+    from pybayes.statespace.model import LinearGaussianStateSpaceModel
 
 _ONE = np.ones(1)  # the control input: the noises' means are the columns B and D
 
 
-def _matrices(model: Model, first: int, count: int) -> dict[str, Array]:
+def _matrices(model: LinearGaussianStateSpaceModel, first: int, count: int) -> dict[str, Array]:
     """A filter's six matrices for some steps of an unbatched model, each (count or 1, ...)."""
     own = model._own
     if not model._varies():
@@ -57,7 +42,13 @@ def _matrices(model: Model, first: int, count: int) -> dict[str, Array]:
     return matrices
 
 
-def make_filter(model: Model, state: GaussPdf, step: int | None) -> KalmanFilter:
+def _no_transition(n: int) -> dict[str, Array]:
+    return {"A": np.eye(n)[None], "B": np.zeros((1, n, 1)), "Q": np.zeros((1, n, n))}
+
+
+def make_filter(
+    model: LinearGaussianStateSpaceModel, state: GaussPdf, step: int | None
+) -> KalmanFilter:
     """A filter whose `state` is the posterior at `step`, or the model's prior if that is None."""
     matrices = {name: M[0].copy() for name, M in _matrices(model, model.initial_step, 1).items()}
     follower: Any = SquareRootModelFilter if model.square_root else ModelFilter
@@ -79,7 +70,7 @@ class _Follower:
     """
 
     _PLAIN: ClassVar[Any]
-    model: Model
+    model: LinearGaussianStateSpaceModel
     step: int | None
 
     def _load(self, names: str, step: int) -> None:
@@ -99,11 +90,25 @@ class _Follower:
     def predict(self, cond: ArrayLike | None = None) -> None:
         arrays.as_condition(cond, 0, "cond")
         if self.step is None:
+            self._stand_still()
             self.step = self.model.initial_step
         else:
             self._load("ABQ", self.step)
             self._PLAIN.predict(self, _ONE)
             self.step += 1
+        with contextlib.suppress(ValueError):  # past the end of a table, which `update` will tell
+            self._load("CDR", self.step)
+
+    def _stand_still(self) -> None:
+        """Predict without moving, so that `S` and `evidence_log` are of the first observation."""
+        own = {name: getattr(self, name) for name in "ABQ"}
+        try:
+            for name, matrix in _no_transition(self.model.latent_size).items():
+                setattr(self, name, matrix[0])
+            self._PLAIN.predict(self, _ONE)
+        finally:
+            for name, matrix in own.items():
+                setattr(self, name, matrix)
 
     def update(
         self, yt: ArrayLike, cond: ArrayLike | None = None, C: Any = None, R: Any = None
@@ -114,13 +119,17 @@ class _Follower:
         self._PLAIN.update(self, yt, _ONE, C, R)
         self.step = step
 
-    def run(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
-        return self._follow("run", ys, conds)
+    def run(
+        self, ys: ArrayLike, conds: ArrayLike | None = None, *, gate: float | None = None
+    ) -> Estimates:
+        return self._follow("run", ys, conds, gate)
 
-    def smooth(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
-        return self._follow("smooth", ys, conds)
+    def smooth(
+        self, ys: ArrayLike, conds: ArrayLike | None = None, *, gate: float | None = None
+    ) -> Estimates:
+        return self._follow("smooth", ys, conds, gate)
 
-    def _follow(self, method: str, ys: Any, conds: Any) -> Estimates:
+    def _follow(self, method: str, ys: Any, conds: Any, gate: float | None) -> Estimates:
         """Let a plain filter with the same state take the series in one sweep."""
         series = arrays.as_series(ys, self.model.observation_size, "ys")
         count = len(series)
@@ -129,7 +138,7 @@ class _Follower:
         plain.__setstate__(self._PLAIN.__getstate__(self))
         first = self.model.initial_step if self.step is None else self.step + 1
         given = self._schedule(first, count) if count else {}
-        estimates = getattr(plain, method)(series, np.ones(count), **given)
+        estimates = getattr(plain, method)(series, np.ones(count), gate=gate, **given)
         self._PLAIN.__setstate__(self, plain.__getstate__())
         if count:
             self.step = first + count - 1
@@ -143,8 +152,7 @@ class _Follower:
                 return _matrices(self.model, step, length)
             return {name: getattr(self, name)[None] for name in "ABCDQR"}
 
-        n = self.model.latent_size
-        still = {"A": np.eye(n)[None], "B": np.zeros((1, n, 1)), "Q": np.zeros((1, n, n))}
+        still = _no_transition(self.model.latent_size)
         leading = still if self.step is None else at(self.step, 1)
         schedule = {}
         for name, table in at(first, count).items():

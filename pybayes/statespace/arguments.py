@@ -19,13 +19,17 @@ from pybayes.statespace.systems import Batch
 # For each argument that may have batch axes, how many other axes it has; None for a Gaussian.
 Ranks = dict[str, int | None]
 
+_IMMUTABLE = frozenset([type(None), bool, int, float, str, np.float64])
+
 
 def frozen(value: Any) -> Any:
     """A copy of an argument that later edits to the caller's own cannot reach."""
+    if type(value) in _IMMUTABLE:
+        return value
     if type(value) is np.ndarray:
         if value.flags.writeable or value.base is not None:
             value = value.copy()
-            value.flags.writeable = False
+            value.setflags(write=False)
         return value
     if isinstance(value, PerStep):
         return PerStep(frozen(value.array), value.index)
@@ -52,22 +56,25 @@ def batched(value: Any, event: Shape, name: str) -> Array:
 
 
 def scale(value: Any, name: str) -> Array:
-    """Convert to a standard deviation, or a batch of them."""
+    """Convert to a read-only standard deviation, or a batch of them."""
+    if isinstance(value, (float, int)) and 0 <= value <= 1e154:
+        array = np.array(float(value))
+        array.setflags(write=False)
+        return array
     array = batched(value, (), name)
     if (array < 0).any():
         raise ValueError(f"{name} must not be negative, got {array.min()}")
     if (array > 1e154).any():
         raise ValueError(f"{name} is too large to be squared, got {array.max()}")
-    return array
+    return frozen(array)
 
 
 def broadcast(shapes: dict[str, Batch]) -> Batch:
     """The shape to which the named batch shapes broadcast."""
-    shapes = {name: shape for name, shape in shapes.items() if shape}
     try:
-        return np.broadcast_shapes(*shapes.values()) if shapes else ()
+        return systems.common_shape(list(shapes.values()))
     except ValueError:
-        listed = ", ".join([f"{name} has {shape}" for name, shape in shapes.items()])
+        listed = ", ".join([f"{name} has {shape}" for name, shape in shapes.items() if shape])
         raise ValueError(f"batch shapes do not broadcast: {listed}") from None
 
 
@@ -172,7 +179,7 @@ def as_part(value: Any, event: Shape, steps: Steps, name: str) -> Part:
         return _part(value.array, value.index, rank)
     if not isinstance(value, PerStep):
         array = batched(value, event, name)
-        return Part(array.reshape(*array.shape[:-rank], 1, *array.shape[-rank:]))
+        return Part(array[..., None, :] if rank == 1 else array[..., None, :, :])
     rows = steps.rows(len(value), name)
     if value.index is None:
         return _part(batched(value.array[rows], ("T", *event), name), None, rank)
@@ -193,7 +200,7 @@ def as_noise(value: Any, size: int, steps: Steps, name: str) -> tuple[Part | Non
         mean = as_part(pair[0], (size,), steps, mean_name)
     constant = cov.values.shape[-3] == 1
     arrays.check_covariance(cov.values[..., 0, :, :] if constant else cov.values, cov_name)
-    return (mean if mean.values.ndim > 2 or mean.values.any() else None), cov
+    return (mean if mean.values.ndim > 2 or np.count_nonzero(mean.values) else None), cov
 
 
 def as_gaussian(value: Any, size: int, name: str) -> tuple[Array, Array]:
@@ -213,6 +220,9 @@ class Selection:
 
     def of_array(self, array: Any, rank: int) -> Any:
         event = array.shape[array.ndim - rank :]
+        own = array.shape[: array.ndim - rank]
+        if not systems.broadcasts_to(own, self.batch):  # then the model has replaced this argument
+            array = array[(0,) * len(own)]
         if self.batch and array.ndim == rank:
             return array
         members = np.broadcast_to(array, self.batch + event)
@@ -264,6 +274,8 @@ class Layout:
 
     def to_series(self, array: Array, rank: int) -> Array:
         """Arrange an array with `rank` axes of its own as (G, S, ...), without a copy if it can."""
+        if not self.shape:
+            return array[None, None]
         event = array.shape[array.ndim - rank :]
         if array.shape != self.shape + event:
             array = np.broadcast_to(array, self.shape + event)
@@ -276,12 +288,16 @@ class Layout:
 
     def from_series(self, array: Array) -> Array:
         """Undo `to_series`."""
+        if not self.shape:
+            return np.asarray(array[0, 0, ...], order="C")
         array = array.reshape(self._sorted_shape + array.shape[2:])
         axes = sorted(range(len(self.shape)), key=self._order.__getitem__)
         return np.asarray(array.transpose([*axes, *range(len(axes), array.ndim)]), order="C")
 
     def from_groups(self, array: Array, shape: Batch) -> Array:
         """Turn (G, ...) into (*shape, ...), where `shape` takes in every axis of groups."""
+        if not self.shape:
+            return np.asarray(array[0, ...], order="C")
         event = array.shape[1:]
         if self.groups == 0:
             return np.full(shape + event, np.nan)
@@ -289,6 +305,9 @@ class Layout:
         if array.shape != shape + event:
             return np.broadcast_to(array, shape + event).copy()
         return np.asarray(array, order="C")
+
+
+_ONE_SERIES = Layout((), ())
 
 
 def _distinct_axes(gaps: Any, rank: int) -> Any:
@@ -314,6 +333,9 @@ class Data:
 
 def as_data(x: Array, mask: Any, batch: Batch, draws: Batch, name: str) -> Data:
     """Check series and find which share their gaps; `draws` are further leading axes."""
+    if x.ndim == 2 and mask is None and not batch and not draws:
+        arrays.check_not_infinite(x, name)
+        return Data(_ONE_SERIES, x[None, None], None, ())
     shapes = {"the model": batch, "mask": () if mask is None else mask.shape[:-1]}
     shape = broadcast({**shapes, name: x.shape[:-2]})
     if _numpy.any_infinite(x):

@@ -21,5 +21,5 @@ cdef class ForwardFilter:
 
 @cython.locals(pieces=list, last=Py_ssize_t, steps=Py_ssize_t)
 cpdef list filter_fields(ForwardFilter forward, bint final_step_only, bint finite_part=*)
-@cython.locals(ahead=ForwardFilter, series=Py_ssize_t)
+@cython.locals(series=Py_ssize_t)
 cpdef tuple forecast(ForwardFilter forward, future, Py_ssize_t steps)

@@ -20,6 +20,7 @@ import pybayes._core.sweeps as sweeps
 import pybayes.statespace.diffuse as diffuse
 import pybayes.wrappers._diffuse as _diffuse
 import pybayes.wrappers._kalman as _kalman
+import pybayes.wrappers._numpy as _numpy
 from pybayes._core.sweeps import Kernel
 from pybayes._core.types import Array, System, Trace
 from pybayes.statespace.diffuse import Estimate, Evidence
@@ -31,7 +32,7 @@ _BLOCK = 1 << 16  # how many numbers are worth holding at once for a stretch of 
 def check_overflow(*results: Array) -> None:
     """Refuse results that hold NaN, which only overflow can cause."""
     for result in results:
-        if result.size and np.isnan(result.min()):
+        if not _numpy.all_finite(_numpy.contiguous(result)) and np.isnan(result.min()):
             raise FloatingPointError(
                 "the state overflowed: the model is unstable or its numbers are too large"
             )
@@ -358,12 +359,15 @@ def forecast(forward: ForwardFilter, future: System, steps: int) -> tuple[Array,
     """
     forward.finish()
     series = forward.series
-    nothing = np.broadcast_to(np.nan, (forward.groups, series, steps, forward.ys.shape[3]))
-    ahead = ForwardFilter(
-        future, nothing, Start(forward.columns[:, 0], forward.cov), None, forward.kernel
+    trace = sweeps.sweep(
+        future,
+        np.full((forward.groups, series, steps, forward.ys.shape[3]), np.nan),
+        forward.columns,
+        forward.cov,
+        predict_first=False,
+        keep=("observation_means", "observation_covs"),
+        kernel=forward.kernel,
     )
-    ahead.columns = forward.columns
-    trace = ahead.sweep(steps, ("observation_means", "observation_covs"))
     means, covs = trace.observation_means[:, :series], trace.observation_covs
     if forward.free:
         size = _output_size(

@@ -88,6 +88,15 @@ class LinearGaussianStateSpaceModel(Saveable):
     name : str, optional
     square_root : bool
         Carry square roots of the covariances: slower, but accurate on ill-conditioned models.
+
+    Examples
+    --------
+    >>> unit = ([0], [[1]])
+    >>> model = pb.LinearGaussianStateSpaceModel(3, [[1]], unit, [[1]], unit, unit)
+    >>> print(f"{model.log_prob([1, 2, 3]):.4f}")
+    -5.2316
+    >>> model.forecast([1, 2, 3], 2).stddev.round(2).tolist()
+    [[1.62], [1.9]]
     """
 
     __slots__ = ("_batch", "_mask", "_own", "_parameters", "_start", "_system", "_values")
@@ -212,7 +221,7 @@ class LinearGaussianStateSpaceModel(Saveable):
 
     def _window(self, first: int, count: int) -> System:
         """The batched system for the steps ``first : first + count``."""
-        if range(first, first + count) == self._own:
+        if range(first, first + count) == self._own or not self._varies():
             return self._system
         system = self._matrices(Steps(first, count, self._own))
         for name, shape in self._batch_shapes(system).items():
@@ -268,6 +277,33 @@ class LinearGaussianStateSpaceModel(Saveable):
         """As it was given; a (mean, cov) pair for a structural model."""
         return self._noise("observation_noise", "d", "R")
 
+    def _at_step(self, name: str, step: int, fields: str) -> Any:
+        step = arrays.as_count(step, 0, "t")
+        given = self._parameters.get(name)
+        if len(fields) == 2 and (isinstance(given, GaussPdf) or callable(given)):
+            return arguments.frozen(given if isinstance(given, GaussPdf) else given(step))
+        system, values = self._window(step, 1), []
+        for field in fields:
+            value = self._described(system, field)
+            values.append(value[0] if isinstance(value, PerStep) else value)
+        return tuple(values) if len(fields) == 2 else values[0]
+
+    def get_transition_matrix_for_timestep(self, t: int) -> Array:
+        """Return the matrix (..., n, n) that leads from step `t` to the next."""
+        return self._at_step("transition_matrix", t, "A")
+
+    def get_transition_noise_for_timestep(self, t: int) -> Any:
+        """Return the noise after step `t`: a `GaussPdf` if given as one, else (mean, cov)."""
+        return self._at_step("transition_noise", t, "bQ")
+
+    def get_observation_matrix_for_timestep(self, t: int) -> Array:
+        """Return the matrix (..., j, n) of step `t`."""
+        return self._at_step("observation_matrix", t, "C")
+
+    def get_observation_noise_for_timestep(self, t: int) -> Any:
+        """Return the noise of step `t`: a `GaussPdf` if given as one, else (mean, cov)."""
+        return self._at_step("observation_noise", t, "dR")
+
     @property
     def initial_state_prior(self) -> Any:
         """As it was given. If it was left out: a pair, "diffuse", or None for a mix of the two."""
@@ -280,10 +316,12 @@ class LinearGaussianStateSpaceModel(Saveable):
 
     @property
     def num_timesteps(self) -> int:
+        """T, the number of steps."""
         return len(self._own)
 
     @property
     def initial_step(self) -> int:
+        """The number of the first step."""
         return self._own.start
 
     @property
@@ -293,14 +331,17 @@ class LinearGaussianStateSpaceModel(Saveable):
 
     @property
     def latent_size(self) -> int:
+        """n, the number of states."""
         return self._system.C.values.shape[-1]
 
     @property
     def observation_size(self) -> int:
+        """j, the number of outputs."""
         return self._system.C.values.shape[-2]
 
     @property
     def batch_shape(self) -> Batch:
+        """The shape to which the batch axes of the arguments broadcast."""
         return self._batch
 
     @property
@@ -310,10 +351,12 @@ class LinearGaussianStateSpaceModel(Saveable):
 
     @property
     def dtype(self) -> np.dtype[np.float64]:
+        """Always float64."""
         return np.dtype(np.float64)
 
     @property
     def name(self) -> str:
+        """As it was given, or the name of the class."""
         return self._parameters["name"] or type(self).__name__
 
     @property
@@ -328,6 +371,7 @@ class LinearGaussianStateSpaceModel(Saveable):
 
     @property
     def square_root(self) -> bool:
+        """Whether the methods carry square roots of the covariances."""
         return bool(self._parameters["square_root"])
 
     @property

@@ -20,10 +20,26 @@ Batch = tuple[int, ...]
 RANKS = (2, 2, 2, 2, 1, 1)  # the axes of one value, for each field of a System
 
 
+def common_shape(shapes: list[Batch]) -> Batch:
+    """`np.broadcast_shapes`, but quick in the usual case that all are equal or empty."""
+    common: Batch = ()
+    for shape in shapes:
+        if shape and shape != common:
+            common = np.broadcast_shapes(common, shape) if common else shape
+    return common
+
+
+def broadcasts_to(shape: Batch, batch: Batch) -> bool:
+    """Tell whether broadcasting with `shape` leaves `batch` as it is."""
+    pairs = zip(shape[::-1], batch[::-1], strict=False)
+    return len(shape) <= len(batch) and all([own in (1, wanted) for own, wanted in pairs])
+
+
 def diagonal(*entries: Any) -> Part:
     """The constant diagonal matrix with these entries, each a number or a batch of them."""
     size = len(entries)
-    values = np.zeros((*np.broadcast(0, *entries).shape, 1, size, size))
+    batch = common_shape([getattr(entry, "shape", ()) for entry in entries])
+    values = np.zeros((*batch, 1, size, size))
     for i, entry in enumerate(entries):
         values[..., 0, i, i] = entry
     return Part(values)
@@ -52,6 +68,8 @@ def every_step(part: Part, rank: int) -> Array:
 def to_groups(array: Array, rank: int, batch: Batch) -> Array:
     """Lay the batch axes of `array`, all but its last `rank`, out as one: (G or 1, ...)."""
     split = array.ndim - rank
+    if split == 0:
+        return np.ascontiguousarray(array[None])
     own, event = array.shape[:split], array.shape[split:]
     if math.prod(own) == 1:
         return np.ascontiguousarray(array.reshape(1, *event))
@@ -62,12 +80,11 @@ def to_groups(array: Array, rank: int, batch: Batch) -> Array:
 
 def flatten(system: System, batch: Batch) -> System:
     """The system as the kernels read it, with one group for each member of `batch`."""
-    return System._make(
-        [
-            part and Part(to_groups(part.values, rank + 1, batch), part.index)
-            for part, rank in zip(system, RANKS, strict=True)
-        ]
-    )
+    parts: list[Any] = list(system)
+    for i, part in enumerate(system):
+        if part is not None:
+            parts[i] = Part(to_groups(part.values, RANKS[i] + 1, batch), part.index)
+    return System(*parts)
 
 
 def align(parts: Sequence[Part], rank: int) -> tuple[list[Array], Any]:
@@ -91,7 +108,7 @@ def align(parts: Sequence[Part], rank: int) -> tuple[list[Array], Any]:
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """Square blocks (..., n_i, n_i) along a diagonal; their leading axes broadcast."""
     size = sum([block.shape[-1] for block in blocks])
-    joined = np.zeros((*np.broadcast_shapes(*[block.shape[:-2] for block in blocks]), size, size))
+    joined = np.zeros((*common_shape([block.shape[:-2] for block in blocks]), size, size))
     stop = 0
     for block in blocks:
         start, stop = stop, stop + block.shape[-1]
@@ -101,7 +118,7 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 def side_by_side(blocks: Sequence[Array]) -> Array:
     """Blocks (..., n_i) joined along their last axis; the others broadcast."""
-    leading = np.broadcast_shapes(*[block.shape[:-1] for block in blocks])
+    leading = common_shape([block.shape[:-1] for block in blocks])
     joined = np.empty((*leading, sum([block.shape[-1] for block in blocks])))
     stop = 0
     for block in blocks:
@@ -210,7 +227,7 @@ def solve_stationary(system: System) -> Start:
     """Solve m = A m + b and P = A P A' + Q for a batched system that is constant and stable."""
     A, Q, b = system.A.values[..., 0, :, :], system.Q.values[..., 0, :, :], system.b
     n = A.shape[-1]
-    batch = np.broadcast_shapes(A.shape[:-2], Q.shape[:-2])
+    batch = common_shape([A.shape[:-2], Q.shape[:-2]])
     if n <= _FEW_STATES:
         kronecker = A[..., :, None, :, None] * A[..., None, :, None, :]
         operator = np.eye(n * n) - kronecker.reshape(*A.shape[:-2], n * n, n * n)

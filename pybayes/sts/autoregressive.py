@@ -102,14 +102,17 @@ class AutoregressiveStateSpaceModel(StructuralModel):
 
     @property
     def order(self) -> int:
+        """The number of states."""
         return self.coefficients.shape[-1]
 
     @property
     def coefficients(self) -> Array:
+        """The weights of the last values, newest first, (..., order)."""
         return self._values["coefficients"]
 
     @property
     def level_scale(self) -> Array:
+        """The standard deviation of the level's noise, (...)."""
         return self._values["level_scale"]
 
 
@@ -184,22 +187,27 @@ class AutoregressiveMovingAverageStateSpaceModel(StructuralModel):
 
     @property
     def order(self) -> int:
+        """The number of states."""
         return self.latent_size
 
     @property
     def ar_coefficients(self) -> Array:
+        """The weights of the last values, newest first, (..., p)."""
         return self._values["ar_coefficients"]
 
     @property
     def ma_coefficients(self) -> Array:
+        """The weights of the last noises, newest first, (..., q)."""
         return self._values["ma_coefficients"]
 
     @property
     def level_scale(self) -> Array:
+        """The standard deviation of the level's noise, (...)."""
         return self._values["level_scale"]
 
     @property
     def level_drift(self) -> Array:
+        """The constant that each step adds, (...)."""
         return self._values["level_drift"]
 
 

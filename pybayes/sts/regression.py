@@ -86,10 +86,12 @@ class DynamicLinearRegressionStateSpaceModel(StructuralModel):
 
     @property
     def design_matrix(self) -> Array:
+        """The regressors, (..., steps, num_features)."""
         return self._values["design_matrix"]
 
     @property
     def drift_scale(self) -> Array:
+        """The standard deviation of the drift, (...)."""
         return self._values["drift_scale"]
 
 

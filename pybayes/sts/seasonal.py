@@ -24,7 +24,7 @@ def season_ends(lengths: Any, first: int, count: int) -> Any:
 
     `lengths` holds the steps of each season in turn. If all are 1 the result is None.
     """
-    if np.all(lengths == 1):
+    if not np.count_nonzero(lengths != 1):
         return None
     ends = np.cumsum(lengths)
     return np.isin((first % ends[-1] + np.arange(count)) % ends[-1], ends - 1).astype(np.intp)
@@ -92,7 +92,7 @@ class _SeasonalModel(StructuralModel):
         return StructuralModel._read(self)
 
     def _varies(self) -> bool:
-        return bool(np.any(self.num_steps_per_season != 1))
+        return bool(np.count_nonzero(self.num_steps_per_season != 1))
 
     def _arguments(self, steps: Steps) -> tuple[Any, ...]:
         ends = season_ends(self.num_steps_per_season, steps.first, steps.count)
@@ -100,14 +100,17 @@ class _SeasonalModel(StructuralModel):
 
     @property
     def num_seasons(self) -> int:
+        """The number of seasons in a cycle."""
         return self._values["num_seasons"]
 
     @property
     def drift_scale(self) -> Array:
+        """The standard deviation of the drift, (...)."""
         return self._values["drift_scale"]
 
     @property
     def num_steps_per_season(self) -> Any:
+        """How long each season lasts, as integers."""
         return self._values["num_steps_per_season"]
 
 
@@ -313,14 +316,17 @@ class SmoothSeasonalStateSpaceModel(StructuralModel):
 
     @property
     def period(self) -> float:
+        """The steps in the longest cycle."""
         return self._values["period"]
 
     @property
     def frequency_multipliers(self) -> Array:
+        """How often each sinusoid repeats in a period, (m,)."""
         return self._values["frequency_multipliers"]
 
     @property
     def drift_scale(self) -> Array:
+        """The standard deviation of the drift, (...)."""
         return self._values["drift_scale"]
 
 
@@ -388,6 +394,9 @@ class Seasonal(Native):
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {"drift_scale": scale_guess(unit, self.num_seasons / len(y))}
 
+    def _periods(self) -> list[float]:
+        return [self.num_seasons * float(np.asarray(self.num_steps_per_season).mean())]
+
     def _has_level(self) -> bool:
         return not self.constrain_mean_effect_to_zero
 
@@ -435,3 +444,6 @@ class SmoothSeasonal(Native):
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         size = unit / np.sqrt(len(self.frequency_multipliers))
         return {"drift_scale": scale_guess(size, 2 / len(y))}
+
+    def _periods(self) -> list[float]:
+        return [self.period]

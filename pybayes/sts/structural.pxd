@@ -4,6 +4,7 @@ from pybayes.statespace.arguments cimport Steps
 from pybayes.statespace.model cimport LinearGaussianStateSpaceModel
 
 cpdef first_state(Py_ssize_t size)
+cdef tuple _batch_in_use(LinearGaussianStateSpaceModel inner, prior)
 
 
 cdef class StructuralModel(LinearGaussianStateSpaceModel):
@@ -16,7 +17,6 @@ cdef class StructuralModel(LinearGaussianStateSpaceModel):
 cdef class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
     cdef _read(self)
     cdef _matrices(self, Steps steps)
-    cdef dict _batch_shapes(self, system)
     cpdef bint _varies(self) except -1
     cdef _default_start(self)
     cpdef bint _has_gaussian_prior(self) except -1
@@ -25,7 +25,6 @@ cdef class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
 cdef class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
     cdef _read(self)
     cdef _matrices(self, Steps steps)
-    cdef dict _batch_shapes(self, system)
     cpdef bint _varies(self) except -1
     cdef _default_start(self)
     cpdef bint _has_gaussian_prior(self) except -1

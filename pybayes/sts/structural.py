@@ -22,13 +22,22 @@ from pybayes.statespace.systems import Batch, Start
 
 def first_state(size: int) -> Part:
     """The observation matrix that shows the first of `size` states."""
-    return Part(np.eye(1, size)[None])
+    values = np.zeros((1, 1, size))
+    values[0, 0, 0] = 1
+    return Part(values)
 
 
 def check_model(value: Any, name: str) -> None:
     """Refuse anything but a state space model."""
     if not isinstance(value, LinearGaussianStateSpaceModel):
         raise TypeError(f"{name} must be a LinearGaussianStateSpaceModel, got {value!r}")
+
+
+def _batch_in_use(inner: LinearGaussianStateSpaceModel, prior: Any) -> Batch:
+    """A model's batch shape within another, whose `prior` takes the place of its own if given."""
+    if prior is None:
+        return inner.batch_shape
+    return arguments.broadcast(LinearGaussianStateSpaceModel._batch_shapes(inner, inner._system))
 
 
 class StructuralModel(LinearGaussianStateSpaceModel):
@@ -40,10 +49,10 @@ class StructuralModel(LinearGaussianStateSpaceModel):
         for name, rank in self._RANKS.items():
             given = self._parameters[name]
             if name.endswith("_scale"):
-                value = arguments.scale(given, name)
+                self._values[name] = arguments.scale(given, name)
             else:
                 value = arguments.batched(given, ("steps", "size")[2 - (rank or 0) :], name)
-            self._values[name] = arguments.frozen(value)
+                self._values[name] = arguments.frozen(value)
         arguments.broadcast(self._batch_shapes(None))
         return LinearGaussianStateSpaceModel._read(self)
 
@@ -128,7 +137,7 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
         shapes = {}
         for i, component in enumerate(components):
             check_model(component, f"component_ssms[{i}]")
-            shapes[f"component_ssms[{i}]"] = component.batch_shape
+            shapes[f"component_ssms[{i}]"] = _batch_in_use(component, given["initial_state_prior"])
         for size in ("num_timesteps", "observation_size"):
             sizes = [getattr(component, size) for component in components]
             if len(set(sizes)) > 1:
@@ -138,7 +147,7 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
         shapes["constant_offset"] = offset.shape[:-1]
         noise = given["observation_noise_scale"]
         if noise is not None:
-            noise = arguments.frozen(arguments.scale(noise, "observation_noise_scale"))
+            noise = arguments.scale(noise, "observation_noise_scale")
             shapes["observation_noise_scale"] = noise.shape
         arguments.broadcast(shapes)
         self._values.update(constant_offset=arguments.frozen(offset), observation_noise_scale=noise)
@@ -160,13 +169,6 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
             )
         return system
 
-    def _batch_shapes(self, system: System) -> dict[str, Batch]:
-        # A component keeps its batch axes even if they came from a noise or prior that is replaced.
-        shapes = {
-            f"component_ssms[{i}]": one.batch_shape for i, one in enumerate(self.component_ssms)
-        }
-        return {**shapes, **LinearGaussianStateSpaceModel._batch_shapes(self, system)}
-
     def _varies(self) -> bool:
         moving_offset = self.constant_offset.shape[-1:] not in ((), (1,))
         return moving_offset or any([component._varies() for component in self.component_ssms])
@@ -181,14 +183,17 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
 
     @property
     def component_ssms(self) -> list[LinearGaussianStateSpaceModel]:
+        """The models that are summed."""
         return list(self._parameters["component_ssms"])
 
     @property
     def constant_offset(self) -> Array:
+        """What is added to the output."""
         return self._values["constant_offset"]
 
     @property
     def observation_noise_scale(self) -> Array | None:
+        """The standard deviation that replaces the components' noises, or None."""
         return self._values["observation_noise_scale"]
 
 
@@ -260,12 +265,6 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
     def _matrices(self, steps: Steps) -> System:
         return integrated_system(self.original_ssm._window(steps.first, steps.count))
 
-    def _batch_shapes(self, system: System) -> dict[str, Batch]:
-        return {
-            "original_ssm": self.original_ssm.batch_shape,
-            **LinearGaussianStateSpaceModel._batch_shapes(self, system),
-        }
-
     def _varies(self) -> bool:
         return self.original_ssm._varies()
 
@@ -282,4 +281,5 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
 
     @property
     def original_ssm(self) -> LinearGaussianStateSpaceModel:
+        """The model whose signal is summed."""
         return self._parameters["original_ssm"]

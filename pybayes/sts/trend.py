@@ -100,6 +100,7 @@ class LocalLevelStateSpaceModel(StructuralModel):
 
     @property
     def level_scale(self) -> Array:
+        """The standard deviation of the level's noise, (...)."""
         return self._values["level_scale"]
 
 
@@ -150,10 +151,12 @@ class LocalLinearTrendStateSpaceModel(StructuralModel):
 
     @property
     def level_scale(self) -> Array:
+        """The standard deviation of the level's noise, (...)."""
         return self._values["level_scale"]
 
     @property
     def slope_scale(self) -> Array:
+        """The standard deviation of the slope's noise, (...)."""
         return self._values["slope_scale"]
 
 
@@ -217,18 +220,22 @@ class SemiLocalLinearTrendStateSpaceModel(StructuralModel):
 
     @property
     def level_scale(self) -> Array:
+        """The standard deviation of the level's noise, (...)."""
         return self._values["level_scale"]
 
     @property
     def slope_mean(self) -> Array:
+        """The value to which the slope reverts, (...)."""
         return self._values["slope_mean"]
 
     @property
     def slope_scale(self) -> Array:
+        """The standard deviation of the slope's noise, (...)."""
         return self._values["slope_scale"]
 
     @property
     def autoregressive_coef(self) -> Array:
+        """The share of the slope's distance from its mean that a step keeps, (...)."""
         return self._values["autoregressive_coef"]
 
 

@@ -81,3 +81,18 @@ def test_refusals():
         sts.LocalLinearTrendStateSpaceModel(1, 1, 1).to_filter([3])
     with pytest.raises(ValueError, match="cond must have shape"):
         unit_model(2).to_filter().bayes(1, [2])
+
+
+@pytest.mark.parametrize("square_root", [False, True])
+def test_an_observation_is_scored_between_predict_and_update(square_root):
+    model = random_model(np.random.default_rng(3), 2, 2, 4, varying=True)
+    model = model.copy(square_root=square_root)
+    ys = model.sample(seed=0)
+    kalman = model.to_filter()
+    for y, expected in zip(ys, model.forward_filter(ys).log_likelihoods, strict=True):
+        kalman.predict()
+        assert_close(kalman.evidence_log(y), expected)
+        kalman.update(y)
+
+    ys[2] += 1e3
+    assert model.to_filter().run(ys, gate=0.99999).rejected.tolist() == [False, False, True, False]

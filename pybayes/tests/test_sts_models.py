@@ -158,15 +158,39 @@ def test_additive_forecast_and_own_prior():
     assert_close(model(8).forecast(y, 6), [field[8:] for field in Dense(model(14)).observations(y)])
 
 
-def test_replaced_arguments_keep_their_batch_axes():
-    one = sts.LocalLevelStateSpaceModel(3, 1, ([[0], [1]], [[1]]), [[1], [2], [3]])
-    for model in (
-        sts.AdditiveStateSpaceModel([one], 0, 1, wide(1)),
-        sts.IntegratedStateSpaceModel(one, initial_state_prior=wide(2)),
-    ):
-        assert model.batch_shape == model.entropy().shape == model.mean().shape[:2] == (3, 2)
-        assert model.sample(seed=0).shape == (3, 2, 3, 1)
-        assert_close(model[2, 1].log_prob([1, 2, 3]), model.log_prob([1, 2, 3])[2, 1])
+def test_replaced_arguments_give_no_batch_axes():
+    """As in TensorFlow Probability."""
+    prior = np.zeros((4, 1, 1)), [[1]]
+    one = sts.LocalLevelStateSpaceModel(3, [1, 2], prior, [[1], [2], [3], [4]])
+    other = sts.LocalLevelStateSpaceModel(3, 1, (np.zeros((5, 1)), [[1]]))
+    assert sts.AdditiveStateSpaceModel([one], 0, 1).batch_shape == (4, 2)
+    assert sts.AdditiveStateSpaceModel([other], initial_state_prior=wide(1)).batch_shape == ()
+    assert sts.IntegratedStateSpaceModel(other, initial_state_prior=wide(2)).batch_shape == ()
+    model = sts.AdditiveStateSpaceModel([one, other], 0, 1, wide(2))
+    assert model.batch_shape == model.entropy().shape == (2,)
+    assert model.sample(seed=0).shape == (2, 3, 1)
+    alone = sts.LocalLevelStateSpaceModel(3, 5**0.5, ([1], [[3.2]]), 1).log_prob([1, 2, 3])
+    assert_close((model[1].log_prob([1, 2, 3]), model.log_prob([1, 2, 3])[1]), (alone, alone))
+
+
+def test_the_parts_of_one_step():
+    seasons = sts.SeasonalStateSpaceModel(3, 2, 0.5, None, [2, 3], 2, initial_step=1)
+    assert seasons.get_transition_matrix_for_timestep(1).tolist() == [[0, 1], [1, 0]]
+    assert seasons.get_transition_matrix_for_timestep(10).tolist() == [[1, 0], [0, 1]]
+    assert_close(seasons.get_transition_noise_for_timestep(3), ([0, 0], np.diag([0, 0.25])))
+    assert seasons.get_observation_matrix_for_timestep(0).tolist() == [[1, 0]]
+    assert seasons.get_observation_noise_for_timestep(0)[1].tolist() == [[[4]], [[9]]]
+
+    noise = pybayes.GaussPdf([0.0], [[2.0]])
+    general = pybayes.LinearGaussianStateSpaceModel(
+        1, lambda t: [[t]], noise, pybayes.PerStep([[[5]], [[6]]]), lambda t: ([t], [[1]]), noise
+    )
+    assert general.get_transition_matrix_for_timestep(1).tolist() == [[1]]
+    assert general.get_transition_noise_for_timestep(0).variance().tolist() == [2]
+    assert general.get_observation_matrix_for_timestep(1).tolist() == [[6]]
+    assert general.get_observation_noise_for_timestep(1) == ([1], [[1]])
+    with pytest.raises(ValueError, match="observation_matrix has 2 steps"):
+        general.get_observation_matrix_for_timestep(2)
 
 
 def test_parameters_and_copies():
