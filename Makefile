@@ -87,7 +87,7 @@ test-deb test-rpm:
 	sh support/distro.sh $@ $(ARGS)
 
 clean:
-	rm -rf build dist *.egg-info pybayes/_build.json
+	rm -rf build dist doc/tutorials *.egg-info pybayes/_build.json
 	find pybayes -name '*.so' -delete
 
 $(VENV)/pyvenv.cfg:

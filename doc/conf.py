@@ -1,5 +1,9 @@
 """Sphinx settings. `make doc` builds the manual from the pure package, which has the signatures."""
 
+from typing import Any
+
+from sphinx_gallery.sorting import ExplicitOrder
+
 import pybayes
 
 project = "PyBayes"
@@ -7,12 +11,57 @@ author = "the PyBayes developers"
 copyright = f"2026, {author}"
 release = pybayes.__version__
 
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["examples", "sg_execution_times.rst"]
+suppress_warnings = ["config.cache"]  # the order of the tutorials is an object
 default_role = "code"
-autodoc_default_options = {"members": True}
-autodoc_member_order = "bysource"
+html_theme = "furo"
+html_title = f"PyBayes {release}"
+copybutton_prompt_text = r">>> |\.\.\. "
+copybutton_prompt_is_regexp = True
+toc_object_entries_show_parents = "hide"
+
+autodoc_default_options = {"members": True, "show-inheritance": True}
+autodoc_member_order = "groupwise"
 autodoc_typehints = "none"  # the docstrings give types with their shapes
-autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 napoleon_use_param = False  # types such as "(mean, cov)" are prose, not references
-html_theme_options = {"description": "Recursive Bayesian estimation", "page_width": "1080px"}
+napoleon_use_rtype = False
+
+TUTORIALS = ["first_filter", "radar", "many_targets", "stochastic_volatility", "forecast_table"]
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "tutorials",
+    "filename_pattern": r"\.py",
+    "within_subsection_order": ExplicitOrder([*(f"{name}.py" for name in TUTORIALS), "*"]),
+    "download_all_examples": False,
+    "notebook_extensions": [],
+    "capture_repr": (),
+    "write_computation_times": False,
+    "remove_config_comments": True,
+}
+
+PACKAGES = [pybayes, pybayes.mcmc, pybayes.statespace, pybayes.sts]
+EXPORTED = [getattr(package, name) for package in PACKAGES for name in package.__all__]
+
+
+def public_bases(app: Any, name: str, cls: type, options: Any, bases: list[type]) -> None:
+    """Show the nearest ancestor that a user can name."""
+    named = [base for base in cls.__mro__[1:] if not base.__module__.startswith("pybayes.")]
+    bases[:] = ([base for base in cls.__mro__[1:] if base in EXPORTED] + named)[:1]
+
+
+def drop_plain_base(app: Any, doctree: Any) -> None:
+    for paragraph in list(doctree.findall(lambda node: node.tagname == "paragraph")):
+        if paragraph.astext() == "Bases: object":
+            paragraph.parent.remove(paragraph)
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-process-bases", public_bases)
+    app.connect("doctree-read", drop_plain_base)

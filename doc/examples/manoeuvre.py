@@ -1,6 +1,10 @@
-"""Follow an aircraft that flies straight and turns, with a filter for each kind of motion.
+"""
+A target that manoeuvres
+========================
 
-One Kalman filter either lags in the turns or is noisy between them. Draws manoeuvre.png.
+An aircraft flies straight, and now and then turns. A Kalman filter that expects little acceleration
+lags in the turns, and one that expects much is noisy between them. An `IMMFilter` runs a filter for
+each kind of motion, and weighs them by how well each explains the latest observations.
 """
 
 import matplotlib.pyplot as plt
@@ -76,4 +80,4 @@ axes["modes"].set(ylim=(0, 1.25), yticks=[0, 0.5, 1])
 axes["plan"].legend(loc="lower left", bbox_to_anchor=(0, 0.12))
 for name in ("errors", "modes"):
     axes[name].legend(loc="upper center", ncols=3, fontsize=8, frameon=False, columnspacing=1)
-figure.savefig("manoeuvre.png", dpi=110)
+plt.show()
