@@ -1,8 +1,9 @@
 """Bayesian filters."""
 
 from pybayes.filters.base import Estimates, Filter
+from pybayes.filters.discretization import discretize
 from pybayes.filters.extended import ExtendedKalmanFilter
-from pybayes.filters.gaussian import GaussianFilter
+from pybayes.filters.gaussian import GaussianFilter, Innovation
 from pybayes.filters.imm import IMMFilter
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.filters.marginalized import MarginalizedParticleFilter
@@ -19,6 +20,8 @@ __all__ = [
     "ExtendedKalmanFilter",
     "UnscentedKalmanFilter",
     "IMMFilter",
+    "Innovation",
+    "discretize",
     "ParticleFilter",
     "MarginalizedParticleFilter",
 ]
