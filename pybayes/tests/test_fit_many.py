@@ -183,6 +183,17 @@ def test_a_wide_table_may_have_a_column_of_dates():
         )
 
 
+def test_a_long_table_with_no_telling_names_or_no_time():
+    pd = pytest.importorskip("pandas")
+    table = pd.DataFrame({"a": np.repeat([7, 8], 6), "b": [*range(6)] * 2, "c": walk(12)})
+    for long in (table, table.sort_values("b"), table.assign(a=list("xy" * 6))[["a", "c"]]):
+        with pytest.raises(ValueError, match="looks like a long table"):
+            sts.fit_many(fixed_level(), long)
+    with pytest.warns(PyBayesWarning, match="pass key='a'"):
+        sts.fit_many(fixed_level(), table[["a", "c"]])
+    assert sts.fit_many(fixed_level(), table[["a", "c"]], key="a")[8].num_observations == 6
+
+
 @pytest.mark.parametrize("where", ["here", "local workers", "threads"])
 def test_warnings_come_back_once_with_the_names_of_their_series(where, monkeypatch):
     pd = pytest.importorskip("pandas")

@@ -65,6 +65,7 @@ SPELLINGS = [
             "%b %Y",
             "%B %Y",
             "%b-%y",
+            "%y-%b",
             "%Y-%b",
             "%d/%m/%Y",
             "%m/%d/%Y",
@@ -100,6 +101,8 @@ SPELLINGS = [
             "%a, %d %b %Y",
             "%Y.%m.%d",
             "%Y%j",
+            "%y%m%d",
+            "%d%m%Y",
             "%y-%m-%d",
             " %Y-%m-%d ",
             "%d. %m. %Y",
@@ -190,7 +193,8 @@ def test_rows_and_columns_that_saving_adds():
         (QUARTERS, {"year": QUARTERS.year, "quarter": [f"Q{q}" for q in QUARTERS.quarter]}),
         (WEEKS, {"year": WEEKS.isocalendar().year.array, "week": WEEKS.isocalendar().week.array}),
         (HOURS, {"time": HOURS.strftime("%H:%M"), "date": HOURS.strftime("%d.%m.%Y")}),
-        (HOURS, {"date": HOURS.normalize(), "hour": HOURS.hour}),
+        (HOURS + HOURS.freq, {"date": HOURS.normalize(), "hour": HOURS.hour + 1}),
+        (WEEKS, {"week": WEEKS.to_period("W").astype(str)}),
         (MONTHS, {"when": (MONTHS - pd.Timestamp("1899-12-30")).days}),
         (MONTHS, {"timestamp": (MONTHS - pd.Timestamp(0)).days * 86400}),
         (pd.RangeIndex(1900, 1954), {"Jahr": np.arange(1900, 1954)}),
@@ -250,6 +254,7 @@ def late(index, most, unit):
 
 THIRTIETHS = pd.DatetimeIndex([d.replace(day=min(30, d.days_in_month)) for d in MONTHS])
 MONTH_ENDS = dates("2020-01-31", offsets.BMonthEnd())
+HALVES = dates("2020-01-01", offsets.SemiMonthBegin(day_of_month=16))
 TENTHS = dates("2024-01-01 08:00", offsets.Milli(100))
 WANDERING = {
     "seconds late": (HOURS, late(HOURS, 3, "s")),
@@ -259,6 +264,7 @@ WANDERING = {
     "durations": (HOURS - HOURS[0], late(HOURS, 3, "s") - HOURS[0]),
     "last trading days": (MONTH_ENDS, moved(MONTH_ENDS, {0: -1, 16: -3, 30: -1})),
     "the 30th": (THIRTIETHS, THIRTIETHS),
+    "the 10th and the 25th": (HALVES, HALVES + pd.Timedelta(days=9)),
     "holiday weeks": (WEEKS, moved(WEEKS, {0: 1, 8: -3, 47: 1})),
     "four weeks": (dates("2020-01-06", "28D"), moved(dates("2020-01-06", "28D"), {3: 1})),
     **{
@@ -287,6 +293,8 @@ def test_labels_that_wander_about_their_steps(kind):
 def test_short_series_that_fit_more_than_one_step():
     fourth_weeks = dates("2020-01-06", "28D", 6)
     assert_reads_as(pd.Series(VALUES[:3], list(fourth_weeks[:3])), fourth_weeks, VALUES[:3])
+    with pytest.raises(ValueError, match="no regular step: 2020-12-07"):
+        series.read(pd.Series(1.0, list(WEEKS[[0, 2, 5, 9]])))
     one_year = pd.DataFrame({"month": range(201903, 201913), "v": VALUES[:10]})
     assert_reads_as(one_year.set_index("month").v, MONTHS, VALUES[:10])
 
@@ -356,7 +364,7 @@ def weekly_pattern(open_days):
     return y[index.day_of_week < open_days]
 
 
-@pytest.mark.parametrize(("open_days", "period"), [(5, 5), (6, 7)])
+@pytest.mark.parametrize(("open_days", "period"), [(5, 5), (5, 7), (6, 6), (6, 7)])
 def test_a_weekly_season_keeps_to_its_weekday(open_days, period):
     y, model = weekly_pattern(open_days), fixed_level() + sts.Seasonal(period, drift_scale=0)
     with pytest.warns(PyBayesWarning) if period == 7 else contextlib.nullcontext():

@@ -28,7 +28,7 @@ _YEAR_AND_PART = [
         r"(?P<year>\d{4})(?=\D)[-/._: ]*(?P<unit>[QWM]?)(?:eek|tr)? ?(?P<part>\d\d?)",
         r"(?P<year>\d{4})-?(?P<unit>W)(?P<part>\d\d)-?1",
         r"(?P<unit>[QWM]?)(?P<part>\d\d?)[-/._ ]+(?P<year>\d{4})",
-        r"(?P<unit>Q)(?P<part>\d)[-/' ]+(?P<year>\d\d)",
+        r"(?P<unit>Q)(?P<part>\d)[-/' ]*(?P<year>\d{4}|\d\d)",
         r"(?P<part>\d)(?P<unit>Q)[-/' ]*(?P<year>\d{4}|\d\d)",
     )
 ]
@@ -36,7 +36,13 @@ _YEAR_AND_PART = [
 _SHORT_YEAR = re.compile(r"((?:\d\d?[-/. ]*)?[A-Za-z]{3,9}(?: \d\d?,)?)[-/.' ]*(\d\d)((?: .*)?)")
 _UTC_OFFSET = re.compile(r"\d:\d\d[\d:.]*\s*(?:Z|UTC|GMT|([+-])(\d\d):?(\d\d)?)$")
 _DURATION = re.compile(r"(-?\d+ days?,? )?\+?\d+:\d\d(:[\d.]+)?|\d+ days?")
+_YEAR_FIRST = re.compile(r"(\d\d)-([A-Za-z]{3})")  # 20-Jan, as a spreadsheet shows a month
+_RANGE = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")  # as pandas writes a week
+_MIDNIGHT = re.compile(r"(?<=[ T])24(?=:00)")
+# Dates as numbers, by their count of digits. Those that do not start with a whole year look more
+# like other numbers.
 _CODES = {7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_RARE_CODES = {6: ["%y%m%d"], 8: ["%d%m%Y", "%m%d%Y"]}
 
 
 def readings(index: pd.Index, name: str) -> list[pd.Index]:
@@ -110,16 +116,27 @@ def _from_numbers(values: NDArray[Any]) -> list[pd.Index]:
     if low < 10_000:
         return [plain]
     likely, width = _from_parts(*np.divmod(values, 100), "MWQ"), len(str(high))
-    if width in _CODES and 1800 <= low // 10 ** (width - 4) <= 2200:
-        dates = pd.to_datetime(values.astype(str), format=_CODES[width], errors="coerce")
-        likely += [] if dates.hasnans else [dates]
+    if width in _CODES:
+        likely += _from_code(values, _CODES[width], width)
     possible = _from_parts(*np.divmod(values, 10), "Q")
+    for form in _RARE_CODES.get(width + (width == 7), []):
+        possible += _from_code(values, form, width + (width == 7))
     if low > 25_569 and high < 55_000 and len(values) > 5:  # a spreadsheet's days, from 1970 on
         possible.append(pd.DatetimeIndex((values - 25_569).astype("datetime64[D]")))
     for unit, size in (("s", 1), ("ms", 1000)):
         if low > 3e8 * size and high < 4e9 * size:  # Unix time, from 1980 on
             possible.append(pd.DatetimeIndex(values.astype(f"datetime64[{unit}]")))
     return [*likely, plain, *possible]
+
+
+def _from_code(values: NDArray[np.int64], form: str, width: int) -> list[pd.Index]:
+    import pandas as pd
+
+    for some in (values[:20], values):  # most numbers show at once that they are no dates
+        dates = pd.to_datetime(np.char.zfill(some.astype(str), width), format=form, errors="coerce")
+        if dates.hasnans or dates.year.min() < 1800 or dates.year.max() > 2200:
+            return []
+    return [dates]
 
 
 def _from_parts(years: NDArray[Any], parts: NDArray[Any], units: str) -> list[pd.Index]:
@@ -202,6 +219,10 @@ def _spelled_out(text: str, numbers: re.Match[str] | None, order: str) -> str:
         if int(field["m"]) > 12 or len(field["d"]) > 2:
             return ""
         return f"{_year(field['y'])}-{field['m']:0>2}-{field['d']:0>2}{numbers[5]}"
+    if week := _RANGE.fullmatch(text):
+        return week[1]
+    if month := _YEAR_FIRST.fullmatch(text):
+        return f"{month[2]} {_year(month[1])}"
     if re.search(r"\d{4}", text):
         return "" if _NUMBER.fullmatch(text) else text
     short = _SHORT_YEAR.fullmatch(text)
@@ -216,7 +237,9 @@ def _parse(texts: list[str]) -> pd.DatetimeIndex:
     zones = [_UTC_OFFSET.search(text) for text in texts]
     aware = zones[0] is not None
     alike = [text if bool(zone) == aware else "" for text, zone in zip(texts, zones, strict=True)]
-    dates = pd.to_datetime(alike, errors="coerce", utc=True, **options)
+    early = [_MIDNIGHT.sub("00", text) for text in alike]  # 24:00 is the next day's 00:00
+    dates = pd.to_datetime(early, errors="coerce", utc=True, **options)
+    dates += np.not_equal(np.array(early, object), alike) * np.timedelta64(1, "D")
     if not aware or dates.hasnans:
         return dates.tz_localize(None)
     offsets = [

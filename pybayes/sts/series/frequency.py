@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pybayes.sts.series.timeline import LONG_GRID, OFF_GRID, Steps, Timeline, counted, wall_clock
+from pybayes.sts.series.timeline import OFF_GRID, Steps, Timeline, counted, instants, wall_clock
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,12 +42,16 @@ def infer(index: pd.Index) -> tuple[Timeline, Steps]:
     located = [(timeline, timeline.locate(index)) for timeline in tried]
     whole = [(timeline, steps) for timeline, steps in located if steps.min() >= 0]
     if index.dtype.kind in "Mm":
-        whole = [(timeline, steps) for timeline, steps in whole if steps[-1] < 3 * len(index)]
-        # The usual gap between labels that jitter is a little off, and the error adds up.
-        whole.sort(key=lambda pair: _misfit(index, *pair))
+        misfits = [_misfit(index, *pair) for pair in whole]
+        best = min(filter(None, misfits), default=None)
+        whole = [
+            pair for pair, misfit in zip(whole, misfits, strict=True) if best and misfit == best
+        ]
     if whole:
         return whole[0]
     timeline, steps = min(located, key=lambda pair: np.count_nonzero(pair[1] == OFF_GRID))
+    if steps.min() >= 0:
+        timeline = tried[0]
     strays = steps < 0 if steps.min() < 0 else timeline.nearest(index)[1] > 0
     raise ValueError(
         f"the index of y has no regular step: {index[strays.argmax()]} is not a whole number of "
@@ -56,13 +60,21 @@ def infer(index: pd.Index) -> tuple[Timeline, Steps]:
     )
 
 
-def _misfit(index: pd.Index, timeline: Timeline, steps: Steps) -> tuple[bool, float]:
-    """Whether the step is an odd duration, and the share of the labels that are not on it."""
+def _misfit(index: pd.Index, timeline: Timeline, steps: Steps) -> tuple[bool, float] | None:
+    """Whether the step is an odd duration, and the share of the labels that are not on it.
+
+    None if it may fit by chance: it takes some labels, and few gaps, to show a loose fit.
+    """
+    if steps[-1] >= 3 * len(index):
+        return None
+    grid = instants(timeline.labels(0, steps[-1] + 1))
+    errors = np.abs(grid[steps] - instants(index)) / np.diff(grid).min()
+    off = float(np.mean(errors > 0))
+    shown = len(index) >= 8 and (off <= 0.2 or steps[-1] < 1.25 * len(index))
+    if errors.max() > 0.05 and not shown:
+        return None
     unit, count = timeline.measure()
-    odd = unit == "second" and not np.isclose(count, _ROUND_STEPS, 1e-9, 0).any()
-    if steps[-1] > LONG_GRID + len(index):
-        return odd, 1.0
-    return odd, np.mean(timeline.labels(0, steps[-1] + 1)[steps] != index)
+    return unit == "second" and not np.isclose(count, _ROUND_STEPS, 1e-9, 0).any(), off
 
 
 def _mode(values: Integers) -> tuple[int, float]:
@@ -238,6 +250,8 @@ def _half_monthly(index: pd.DatetimeIndex, days: Integers) -> Iterator[Timeline]
         step, first = family(day_of_month=_mode(np.array(middle))[0]), _start(index, days[0])
         sides = step.rollback(first), step.rollforward(first)
         yield Timeline(min(sides, key=lambda side: abs(side - first)), step)
+    halves = pd.offsets.SemiMonthBegin(day_of_month=16)
+    yield Timeline(halves.rollback(_start(index, days[0])), halves)
 
 
 def _clocked(index: pd.Index) -> Iterator[Timeline]:

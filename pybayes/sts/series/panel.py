@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 import pybayes.sts.series.tables as tables
+from pybayes._core.errors import warn
 from pybayes.sts.series.reading import best_reading
 from pybayes.sts.series.tables import Column
 from pybayes.sts.series.values import as_numbers, is_text
@@ -35,8 +36,7 @@ def read_many(data: Any, key: Any, time: Hashable, value: Hashable) -> Panel:
     if not (tables.is_table(data) or long):
         raise TypeError(
             f"data must be a DataFrame or a mapping from names to series, got {type(data).__name__}"
-            "; for a sequence of series, pass dict(enumerate(data)). key=, time= and value= need a "
-            "table"
+            "; for a sequence of series, pass dict(enumerate(data)), and for a long table, key="
         )
     columns = tables.without_filler(tables.columns(data, with_index=key is not None))
     names = [column.name for column in columns]
@@ -77,22 +77,44 @@ def _is_stacked(labels: pd.Index) -> bool:
     return labels.nlevels > 1 or labels.nunique() < 0.9 * len(labels.dropna())
 
 
-def _key_candidate(columns: list[Column], labels: pd.Index | None) -> Column | None:
-    """A column of few values that tells apart the rows which share a label."""
-    import pandas as pd
+def _key_of(columns: list[Column], labels: pd.Index | None) -> Column | None:
+    """The column that would be the key, if these are the columns of a long table."""
+    few = [column for column in columns[:20] if _has_few_values(column.data)]  # it has few columns
 
-    for column in columns:
-        data = column.data
-        if data.dtype.kind == "f" or not 1 < len(pd.unique(data)) <= len(data) / 2:
-            continue
-        if labels is None:
-            if is_text(column.data):
-                return column
-        elif not pd.MultiIndex.from_arrays(
-            [labels.to_flat_index(), column.as_index()]
-        ).has_duplicates:
+    def tell_rows_apart(*parts: pd.Index) -> bool:
+        import pandas as pd
+
+        return not pd.MultiIndex.from_arrays(
+            [part.to_flat_index() for part in parts]
+        ).has_duplicates
+
+    if labels is not None and _is_stacked(labels):
+        return next((c for c in few if tell_rows_apart(labels, c.as_index())), None)
+    for column in few:
+        if is_text(column.data) and (labels is None or len(columns) == 2):
             return column
+        if labels is None and _in_blocks(column):
+            if any([tell_rows_apart(column.as_index(), other.as_index()) for other in few]):
+                return column
+            if len(columns) == 2:
+                warn(
+                    f"the column {column.name!r} of data is fitted as a series, and so is all of "
+                    f"the other. If it tells series apart, pass key={column.name!r}"
+                )
     return None
+
+
+def _in_blocks(column: Column) -> bool:
+    """Tell whether equal values are always neighbours."""
+    codes = column.as_index().factorize()[0] if tables.is_pandas(column.data) else column.data
+    return int(np.count_nonzero(np.diff(codes))) < len(np.unique(codes))
+
+
+def _has_few_values(data: Any) -> bool:
+    if data.dtype.kind == "f":
+        return False
+    count = data.nunique() if tables.is_pandas(data) else len(np.unique(data))
+    return 1 < count <= len(data) / 2
 
 
 def _wide(columns: list[Column], index: pd.Index | None, time: Hashable) -> Panel:
@@ -103,12 +125,10 @@ def _wide(columns: list[Column], index: pd.Index | None, time: Hashable) -> Pane
         labels, rest = tables.find_time(columns, numbers=plain)
     guessed = time is None and labels is not None and labels.dtype.kind in "iuf"
     labels = index if labels is None and not plain else labels
-    repeats = labels is not None and _is_stacked(labels)
-    worded = labels is None and any([column.data.dtype.kind == "O" for column in rest])
-    key = _key_candidate(rest, labels) if repeats or worded else None
+    key = _key_of(rest, labels)
     if key is None and guessed and not tables.only_rises_or_falls(labels):
         labels, rest = None, columns  # a series that happens to have a name such as "day"
-    elif key is not None or repeats:
+    elif key is not None or (labels is not None and _is_stacked(labels)):
         raise ValueError(
             "data looks like a long table, with its series one below another. Name its columns: "
             f"fit_many(model, data, key={'...' if key is None else repr(key.name)}, time=..., "

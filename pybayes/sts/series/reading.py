@@ -61,7 +61,7 @@ def read(y: Any, periods: Sequence[float] | None = ()) -> tuple[Array, Timeline 
         return values, None, np.arange(len(values))
     filled = filled_rows(labels, values)
     index, timeline, steps = best_reading(labels if filled.all() else labels[filled], "y")
-    _check_row_order(labels, "y")
+    _check_row_order(labels, index, "y")
     _check_gaps(index, steps, timeline, 0, "y")
     if (suited := seasons.suited(timeline, index, steps, periods)) is not timeline:
         timeline, steps = suited, suited.nearest(index)[0]
@@ -83,7 +83,7 @@ def read_more(y: Any, timeline: Timeline | None, length: int) -> tuple[Array, St
             f"new_y must continue the series, by {timeline.describe() or 'steps of 1'} from "
             f"{timeline.labels(length, 1)[0]} on; got {index[steps < length].min()}"
         )
-    _check_row_order(labels, "new_y")
+    _check_row_order(labels, index, "new_y")
     _check_gaps(index, steps, timeline, length, "new_y")
     steps = _among(filled, steps - length)
     return on_grid(values, steps), steps
@@ -257,11 +257,14 @@ def locate(timeline: Timeline, labels: pd.Index, first: int, name: str) -> tuple
     return index, steps
 
 
-def _check_row_order(labels: pd.Index, name: str) -> None:
-    if labels.is_monotonic_increasing or not tables.has_row_numbers(labels):
+def _check_row_order(labels: pd.Index, index: pd.Index, name: str) -> None:
+    if (
+        index.dtype.kind != "i"
+        or index.is_monotonic_increasing
+        or not tables.has_row_numbers(labels)
+    ):
         return
-    years = 1500 < labels.min() <= labels.max() < 2200
-    if not years and dates.readings(labels, name)[0].dtype.kind != "M":
+    if labels.min() < 1500 or labels.max() > 2200:  # else they are years
         warn(
             f"the index of {name} looks like row numbers that are out of order ({labels[0]}, "
             f"{labels[1]}, ...), and the values are sorted by it. If the rows are in time order "

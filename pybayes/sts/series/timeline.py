@@ -148,9 +148,14 @@ class Timeline(NamedTuple):
     def nearest(self, index: pd.Index) -> tuple[Steps, Array]:
         """The step nearest to each label, and the share of a step by which the label is off.
 
-        Where steps are months or days, any label within the month or the day is on its step.
+        Where steps are months, their halves from the 1st and the 16th, or days, any label within
+        one is on its step.
         """
+        import pandas as pd
+
         unit, count = self.measure()
+        if getattr(index, "tz", None) is not None:
+            index = index.tz_convert(self.first.tz)
         if unit == "number":
             positions = (index.to_numpy() - self.first) / count
         elif isinstance(self.step, int):
@@ -158,12 +163,14 @@ class Timeline(NamedTuple):
         elif unit == "second":
             elapsed = (instants(index) - self.first.to_numpy()) / np.timedelta64(1, "s")
             positions = elapsed / count
-        elif unit == "other":
+        elif unit == "other" and self.step != pd.offsets.SemiMonthBegin(day_of_month=16):
             return self._nearest_listed(index)
+        elif unit == "other":
+            halves = 24 * (index.year - self.first.year) + 2 * (index.month - self.first.month)
+            positions = halves.to_numpy(float) + (index.day > 15) - (self.first.day > 15)
         else:
-            local = index if index.tz is None else index.tz_convert(self.first.tz)
             kind = "datetime64[M]" if unit == "month" else "datetime64[D]"
-            dates = wall_clock(local).astype(kind)
+            dates = wall_clock(index).astype(kind)
             origin = np.datetime64(self.first.date()).astype(kind)
             if unit == "business day":
                 calendar = self.calendar()
@@ -198,7 +205,7 @@ class Timeline(NamedTuple):
             unit = "fraction"
         kept = errors <= _TOLERANCE.get(unit, 0)
         if not (np.diff(steps) > 0).all() and len(np.unique(steps)) < len(steps):
-            if unit in ("month", "day", "business day"):
+            if unit in ("month", "day", "business day", "other"):
                 grid = self.labels(0, max(steps.max() + 1, 1))
                 errors = errors + 0.01 * (instants(grid)[np.maximum(steps, 0)] != instants(index))
             order = np.argsort(errors, kind="stable")
