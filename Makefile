@@ -14,12 +14,12 @@ PURE := mkdir -p build && cd build && PYTHONPATH="$(CURDIR)" PYBAYES_EXPECT=pure
 
 extras_base :=
 extras_demo := plot pandas
-extras_test := test plot pandas progress
+extras_test := test tables plot pandas numba progress
 extras_peers := $(extras_test) bench dask doc
 extras_doc := doc plot pandas
 
 .PHONY: demo test test-compiled test-pure test-checkout lint bench soak sanitize doc build clean
-.PHONY: test-arm test-installs sdist deb rpm test-deb test-rpm
+.PHONY: test-slow test-arm test-installs sdist deb rpm test-deb test-rpm
 .PRECIOUS: $(VENV)/.has-%
 
 demo: build $(VENV)/.has-demo
@@ -33,12 +33,17 @@ test-compiled: build $(VENV)/.has-test
 test-pure: $(VENV)/.has-test
 	$(PURE) -m pybayes.tests $(ARGS)
 
-test-checkout: build $(VENV)/.has-particles
-	$(COMPILED) -m pytest -q ../tests $(ARGS)
+# What needs the checkout: the layers, the manual's examples, and what releases promised.
+test-checkout: build $(VENV)/.has-test
+	$(COMPILED) -m pytest -q ../tests --ignore ../tests/slow $(ARGS)
+
+# Peers, packaging, the built manual and long fits.
+test-slow: build $(VENV)/.has-particles
+	$(COMPILED) -m pytest -q ../tests/slow $(ARGS)
 
 # Every way to install, on every Python found. Choose cases with ARGS="-k oldest".
 test-installs: build $(VENV)/.has-test
-	$(COMPILED) -m pytest -v ../tests/install_matrix.py $(ARGS)
+	$(COMPILED) -m pytest -v ../tests/slow/install_matrix.py $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(PY) -m ruff check .

@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.util
 import os
+import platform
 import subprocess
 import sys
 from pathlib import Path
@@ -32,6 +33,8 @@ def running_twin(name):
 
 def on_vector_path(path, function):
     """The flattened result of a module's function, from a process that is capped at `path`."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return function().ravel()  # other processors have one path
     code = f"import sys; from {function.__module__} import {function.__name__} as function\n"
     code += "sys.stdout.buffer.write(function().tobytes())"
     root = str(Path(pybayes.__file__).parent.parent)

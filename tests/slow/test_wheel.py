@@ -79,5 +79,5 @@ def test_the_cython_example(installed):
         ROOT / "doc/examples/cimport", installed.folder / "example", ignore=JUNK
     )
     installed.install(*OFFLINE, example, CFLAGS="-O0")
-    checks = shutil.copy(ROOT / "tests/example_checks.py", installed.folder)
+    checks = shutil.copy(ROOT / "tests/slow/example_checks.py", installed.folder)
     installed.run("-m", "pytest", "-W", "error", checks)

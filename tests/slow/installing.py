@@ -7,7 +7,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PIP = ["-m", "pip", "--disable-pip-version-check"]
 # Build with what is installed, and fetch nothing.
 OFFLINE = ["--no-build-isolation", "--no-deps", "--no-index"]

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 import scipy.__config__
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 KERNELS = sorted((ROOT / "pybayes/wrappers/kernels").glob("*.c"))
 # The little of the C library that the kernels use, since no other system's headers are here.
 LIBRARY = {
