@@ -1,5 +1,7 @@
 """Structural time series: trends, seasons, autoregressions and their sums."""
 
+from pybayes.sts.auto.model import Auto
+from pybayes.sts.auto.result import AutoFit
 from pybayes.sts.autoregressive import (
     Autoregressive,
     AutoregressiveIntegratedMovingAverage,
@@ -39,6 +41,9 @@ from pybayes.sts.trend import (
 )
 
 __all__ = [
+    # Automatic forecasts
+    "Auto",
+    "AutoFit",
     # Components
     "Autoregressive",
     "AutoregressiveIntegratedMovingAverage",

@@ -13,6 +13,8 @@ import pybayes.sts.fitting.archive as archive
 import pybayes.sts.fitting.box_cox as box_cox
 import pybayes.sts.fitting.regressors as regressors
 import pybayes.sts.series as series
+from pybayes.sts.auto.model import restore
+from pybayes.sts.auto.result import AutoFit
 from pybayes.sts.autoregressive import (
     Autoregressive,
     AutoregressiveIntegratedMovingAverage,
@@ -40,8 +42,10 @@ class _ComponentNeeded(ValueError):
     """The file is sound, but the caller has not given the code that it needs."""
 
 
-def load(path: str | os.PathLike[str], components: Sequence[StructuralTimeSeries] = ()) -> Fit:
-    """Open a fit that `Fit.save` wrote, in either build and in this or an earlier release.
+def load(
+    path: str | os.PathLike[str], components: Sequence[StructuralTimeSeries] = ()
+) -> Fit | AutoFit:
+    """Open a fit that `save` wrote, in either build and in this or an earlier release.
 
     Parameters
     ----------
@@ -53,6 +57,8 @@ def load(path: str | os.PathLike[str], components: Sequence[StructuralTimeSeries
         raise TypeError(f"components must be a list of components, got {components!r}")
     saved = archive.read(path)
     try:
+        if saved["model"].get("type") == "Auto":
+            return restore(saved)
         return _fit(saved, list(components))
     except _ComponentNeeded as error:
         raise ValueError(f"{path} {error}") from None

@@ -14,6 +14,8 @@ import numpy as np
 import pybayes._core.arrays as arrays
 from pybayes._core.errors import held_warnings, name_step, warn
 from pybayes._core.jobs import Progress, Workers
+from pybayes.sts.auto.model import Auto
+from pybayes.sts.auto.result import AutoFit
 from pybayes.sts.component import StructuralTimeSeries
 from pybayes.sts.fitting.box_cox import as_power
 from pybayes.sts.fitting.result import Fit
@@ -29,7 +31,7 @@ Chunk = list[tuple[int, Any]]  # series, each with its position in the data
 
 
 class _Outcome(NamedTuple):
-    result: Fit | Exception
+    result: Fit | AutoFit | Exception
     warnings: Sequence[Warning] = ()
 
 
@@ -146,7 +148,7 @@ class Fits(Mapping[Hashable, Fit]):
 
 
 def fit_many(
-    model: StructuralTimeSeries,
+    model: StructuralTimeSeries | Auto,
     data: Any,
     *,
     key: Hashable | list[Hashable] = None,
@@ -164,7 +166,7 @@ def fit_many(
 
     Parameters
     ----------
-    model : StructuralTimeSeries
+    model : StructuralTimeSeries or Auto
     data : table or mapping
         A pandas, polars or Arrow table. Without a `key`, its columns, or a mapping's values, are
         the series. Their lengths and indexes may differ.
@@ -179,7 +181,7 @@ def fit_many(
     progress : bool or callable, optional
         By default a long job shows a bar on a terminal. A callable gets ``(done, total)``.
     transform, restarts, max_iterations : optional
-        As for `StructuralTimeSeries.fit`.
+        As for `StructuralTimeSeries.fit`; not for `Auto`.
 
     Returns
     -------
@@ -192,14 +194,19 @@ def fit_many(
     >>> list(fits), list(fits.errors)
     (['north'], ['south'])
     """
-    if not isinstance(model, StructuralTimeSeries):
-        raise TypeError(f"model must be a StructuralTimeSeries, got {model!r}")
-    model._check_fittable()
+    if not isinstance(model, (StructuralTimeSeries, Auto)):
+        raise TypeError(f"model must be a StructuralTimeSeries or Auto, got {model!r}")
     as_power(transform)
     options = {
         "restarts": None if restarts is None else arrays.as_count(restarts, 0, "restarts"),
         "max_iterations": arrays.as_count(max_iterations, 1, "max_iterations"),
     } | ({} if transform is None else {"transform": transform})
+    if not isinstance(model, Auto):
+        model._check_fittable()
+    elif options != {"restarts": None, "max_iterations": 200}:
+        raise TypeError("Auto takes no transform, restarts or max_iterations: it needs no search")
+    else:
+        options = {}
     names, series, key_names = read_many(data, key, time, value)
     task, total = _FitChunk(model, options), len(names)
     outcomes: dict[int, _Outcome] = {}
@@ -271,7 +278,7 @@ def _send(
 class _FitChunk:
     """The task. Its results mention the user's components by number, so those need not pickle."""
 
-    def __init__(self, model: StructuralTimeSeries, options: dict[str, Any]) -> None:
+    def __init__(self, model: StructuralTimeSeries | Auto, options: dict[str, Any]) -> None:
         self.model, self.options = model, options
 
     def outcome(self, y: Any) -> _Outcome:

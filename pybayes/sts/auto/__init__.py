@@ -1,0 +1,1 @@
+"""Automatic forecasts, by averaging over a family of structural models."""
