@@ -85,6 +85,20 @@ def test_nothing_is_negative_if_the_series_never_is(y):
     assert min(ahead.mean.min(), ahead.quantile(0.001).min(), ahead.sample(50, 0).min()) >= 0
 
 
+def test_a_series_with_a_negative_value_may_go_on_down():
+    assert_allclose(
+        sts.Auto().fit(np.arange(18.0, -2, -1)).forecast(3).mean, [-2, -3, -4], atol=0.1
+    )
+
+
+def test_intermittent_demand_keeps_its_rate():
+    rng = np.random.default_rng(0)
+    y = (rng.random(120) < 0.2) * rng.integers(1, 10, 120)
+    fit = sts.Auto().fit(y)
+    assert not len(fit.outliers)
+    assert_allclose(fit.forecast(6).mean, y.mean(), rtol=0.5)
+
+
 @pytest.mark.parametrize("step", [0, 15, 38, 39])
 @pytest.mark.parametrize("factor", [10, 0.1, 0, -1])
 def test_a_typing_error_is_left_out(step, factor):
