@@ -140,3 +140,17 @@ def test_a_backtest_scores_the_folds_that_have_seen_the_regressor_move(refit):
     assert scores.mae == pytest.approx(np.abs(errors).mean())
     densities = -0.5 * (errors / spreads) ** 2 - np.log(spreads * np.sqrt(2 * np.pi))
     assert scores.log_score == pytest.approx(densities.mean())
+
+
+@pytest.mark.parametrize("days", [150, 200])
+def test_a_history_far_shorter_than_the_period_is_refused(days):
+    model = sts.LocalLinearTrend() + sts.Seasonal(7) + sts.SmoothSeasonal(365.25, range(1, 11))
+    for estimate in (model.fit, model.sample_posterior):
+        with pytest.raises(ValueError, match=f"history of {days} steps is shorter than the period"):
+            estimate(walk(days))
+
+
+def test_a_history_a_little_shorter_than_the_period_is_told():
+    with pytest.warns(PyBayesWarning, match="history of 40 steps is shorter than the period 52"):
+        fit = (fixed_level() + sts.SmoothSeasonal(52, [1, 2], drift_scale=0)).fit(walk(40))
+    assert "Beware: the history" in fit.summary()

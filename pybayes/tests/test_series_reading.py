@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pybayes import PyBayesWarning, sts
 from pybayes.sts import series
+from pybayes.sts.series import frequency
 from pybayes.tests.fitting_models import fixed_level, walk
 
 pd = pytest.importorskip("pandas")
@@ -45,8 +47,8 @@ def assert_reads_as(y, index, values=VALUES[:48], periods=()):
 
 def spelled(index, form):
     """`form` is a format of strftime, or else of str.format."""
-    if "%" in form:
-        return list(index.strftime(form))
+    if "%" in form:  # Windows has strftime in ASCII alone
+        return [re.sub("%.", lambda code, d=d: d.strftime(code[0]), form) for d in index]
     return [form.format(d=d, iso=d.isocalendar(), yy=f"{d:%y}") for d in index]
 
 
@@ -66,6 +68,9 @@ SPELLINGS = [
             "%B %Y",
             "%b-%y",
             "%y-%b",
+            "%m/%y",
+            "%m%Y",
+            "%Y年%m月",
             "%Y-%b",
             "%d/%m/%Y",
             "%m/%d/%Y",
@@ -85,11 +90,15 @@ SPELLINGS = [
             "{d.year}{d.quarter}",
             "{d.year}.{d.quarter}",
             "{d.year}0{d.quarter}",
+            "FY{d.year} T{d.quarter}",
             "%Y%m",
             "%d/%m/%Y",
         ]
     ],
-    *[(WEEKS, form) for form in ("%G%V", "%G-W%V", "%G-%V", "%G.%V", "%Y%W", "%d/%m/%Y")],
+    *[
+        (WEEKS, form)
+        for form in ("%G%V", "%G-W%V", "%G-%V", "%G.%V", "Week %V %G", "%Y%W", "%d/%m/%Y")
+    ],
     *[
         (DAYS, form)
         for form in [
@@ -103,6 +112,8 @@ SPELLINGS = [
             "%Y%j",
             "%y%m%d",
             "%d%m%Y",
+            "%d %m %Y",
+            "%Y_%m_%d",
             "%y-%m-%d",
             " %Y-%m-%d ",
             "%d. %m. %Y",
@@ -332,12 +343,46 @@ def test_row_numbers_out_of_order():
     assert_array_equal(series.read(pd.Series([3, 2, 1], [2003, 2002, 2001]))[0], [1, 2, 3])
 
 
-@pytest.mark.parametrize(("position", "year"), [(20, 2201), (53, 2032), (0, 1919)])
+@pytest.mark.parametrize(("position", "year"), [(20, 2201), (53, 2032), (53, 2024), (0, 1919)])
 def test_a_mistyped_year(position, year):
     labels = list(MONTHS)
     labels[position] = labels[position].replace(year=year)
     with told(f"the gap from.*{year}-.*mistyped"):
         series.read(pd.Series(VALUES, labels))
+
+
+def test_a_mistyped_year_that_leaves_a_short_gap():
+    labels = list(MONTHS)
+    labels[46] = labels[46].replace(year=2024)
+    with told("2024-01-01.* stands between 2022-12-01.* and 2023-02-01"):
+        series.read(pd.Series(VALUES, labels))
+
+
+@pytest.mark.parametrize("form", ["%d-%b", "%b-%d", "%m/%d"])
+def test_days_without_a_year_are_not_taken_for_years(form):
+    with pytest.raises(TypeError, match="days with no year"):
+        series.read(pd.Series(VALUES, DAYS.strftime(form)))
+
+
+def test_months_in_which_pandas_found_no_year():
+    table = through_csv(spelled(MONTHS, "%b-%y")[:48], VALUES[:48], index_col=0)
+    with contextlib.suppress(ValueError):  # old releases cannot hold the year 1
+        table.index = pd.DatetimeIndex([pd.Timestamp(label) for label in table.index])
+    assert_reads_as(table, MONTHS)
+
+
+def test_values_grouped_by_year_and_month():
+    table = pd.DataFrame({"date": MONTHS[:48], "v": VALUES[:48]})
+    assert_reads_as(table.groupby([table.date.dt.year, table.date.dt.month]).v.sum(), MONTHS)
+
+
+@pytest.mark.parametrize(
+    "index", [MONTHS, MONTHS - DAYS.freq, QUARTERS, WEEKS, DAYS, HOURS, MONTHS.to_period("M")]
+)
+def test_the_quick_way_to_a_step_agrees_with_the_full_one(index):
+    for labels in (index, pd.Index(list(index))):
+        assert frequency.evident(labels) == frequency.infer(labels)[0]
+    assert frequency.evident(index.delete(5)) is frequency.evident(index[::-1]) is None
 
 
 def test_a_mistyped_label_takes_no_memory():

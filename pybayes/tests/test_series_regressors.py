@@ -88,3 +88,15 @@ def test_words_are_categories_but_a_mistyped_number_is_not(table):
     assert_allclose(ahead.mean, fit(np.c_[INDICATORS, X[:, 0]]).forecast(4).mean)
     with pytest.raises(TypeError, match="column 'a' of design_matrix must hold numbers, got '1o'"):
         fit(table({"a": ["1", "1o", "2"]}))
+
+
+def test_categories_outside_a_table():
+    for kinds in (pd.Categorical(KINDS), pd.CategoricalIndex(KINDS), [f"k{k}" for k in KINDS]):
+        assert_allclose(fit(kinds).forecast(4).mean, fit(INDICATORS).forecast(4).mean)
+
+
+def test_one_row_of_a_frame_or_a_mapping_of_columns():
+    frame, expected = pd.DataFrame(X, MONTHS, ["a", "b"]), fit(X).forecast(2).mean
+    fitted = fit(frame[:25], pd.Series(Y[:25], MONTHS[:25])).update(Y[25], frame.iloc[25][::-1])
+    assert_allclose(fitted.forecast(2, {"b": X[26:28, 1], "a": X[26:28, 0]}).mean, expected)
+    assert_allclose(fitted.forecast(1, {"b": X[26, 1], "a": X[26, 0]}).mean, expected[0])

@@ -50,7 +50,9 @@ def extend(model: Sum, given: Any, timeline: Timeline | None, first: int, steps:
     if given is None:
         return model
     known = _designs(model)
-    if not isinstance(given, Mapping):
+    features = {part.name: getattr(part, "feature_names", None) for part in model.components}
+    columns = len(known) == 1 and features[next(iter(known))] is not None
+    if not isinstance(given, Mapping) or (columns and given and known.keys().isdisjoint(given)):
         if len(known) != 1:
             raise ValueError(
                 f"regressors must map the names {list(known)} to their rows"
@@ -58,7 +60,6 @@ def extend(model: Sum, given: Any, timeline: Timeline | None, first: int, steps:
                 else "regressors were given, but the model has no regression"
             )
         given = dict.fromkeys(known, given)
-    features = {part.name: getattr(part, "feature_names", None) for part in model.components}
     designs = {}
     for key, rows in given.items():
         if key not in known:

@@ -17,6 +17,7 @@ import pybayes.sts.fitting.diagnostics as diagnostics
 import pybayes.sts.fitting.marginals as marginals
 import pybayes.sts.fitting.search as search
 import pybayes.sts.series as series
+from pybayes._core.errors import warn
 from pybayes._core.types import Array
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.sts.fitting.anomalies import Anomaly
@@ -179,9 +180,6 @@ class Fit(Fitted):
         self._states, self._y, self._timeline, self.transform = states, y, timeline, transform
         self.converged, self.message, self._fitted_steps = converged, message, num_fitted_steps
 
-    def _until(self, step: int, vector: Array) -> States:
-        return States(self.model, self._states.y[:step], self._states.diffuse_offset, vector)
-
     @property
     def model(self) -> Sum:
         """The `Sum` that was fitted."""
@@ -209,11 +207,13 @@ class Fit(Fitted):
 
     @cached_property
     def _variances(self) -> dict[str, Any]:
-        problem, vector = self._states.problem, self._states.vector
-        cov = covariance(self._until(self._fitted_steps, vector).problem, vector)
+        states = self._states
+        states = states.with_diffuse_offset() if states.has_exact_offset() else states
+        problem, vector = states.problem, states.vector
+        cov = covariance(states.until(self._fitted_steps).problem, vector)
         named = problem.values(cov.diagonal())
         variances = {parameter.name: named[parameter.name] for parameter in problem.free}
-        variances |= self._states.coefficient_variances(cov)
+        variances |= states.coefficient_variances(cov)
         return {p.name: variances[p.name] for p in self.model.parameters if p.name in variances}
 
     @property
@@ -265,6 +265,11 @@ class Fit(Fitted):
         states = self._states.extended(model, self._y[:0])
         forecast = Forecast(states, steps, self._timeline, self.transform)
         marginals.warn_if_undetermined(forecast, states, "forecasts")
+        if states.has_exact_offset():
+            warn(
+                "this fit is from release 1.0, which took the offset beside a regression as exact, "
+                "so its intervals are too narrow. Fit it again with fit.model.fit(fit.y)"
+            )
         return forecast
 
     def decompose(self) -> dict[str, Marginals]:
@@ -353,7 +358,7 @@ class Fit(Fitted):
         return Fit(states, y, timeline, power, self.converged, self.message, self._fitted_steps)
 
     def _forecast_from(self, origin: int, horizon: int, refit: bool) -> Marginals:
-        past = self._until(origin, self._states.vector)
+        past = self._states.until(origin)
         if (short := diagnostics.short_history(self.model, past.y)) and short.hopeless:
             return Marginals(np.zeros(horizon), np.full(horizon, np.inf), None)
         if refit:

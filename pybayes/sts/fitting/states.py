@@ -88,6 +88,24 @@ class States:
         total = float(state.finish().log_likelihood()[0, 0])
         return End(state.columns, state.cov, total, int(np.sum(state.rank)), settled)
 
+    def until(self, step: int) -> States:
+        """The same on the steps before this one."""
+        if step >= len(self.y):
+            return self
+        return States(self.model, self.y[:step], self.diffuse_offset, self.vector)
+
+    def has_exact_offset(self) -> bool:
+        """Tell whether the offset beside free weights is a parameter, as 1.0 estimated it."""
+        free = not self.diffuse_offset and self.model._settings()["constant_offset"] is None
+        parts = [part for part in self.model.components if part._regressors() is not None]
+        return free and not all([part._has_fixed_weights() for part in parts])
+
+    def with_diffuse_offset(self) -> States:
+        """The same estimates, but with the offset as a state."""
+        states = States(self.model, self.y, True)
+        states.vector = states.problem.vector(self.problem.values(self.vector))
+        return states
+
     def unshifted(self) -> States:
         """The same with the regressors as given, so that each component has its own meaning."""
         if not self._origins:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pybayes.sts.series.timeline import counted, instants, wall_clock
 
@@ -20,18 +20,25 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Three numbers whose order the text does not tell, as in 01/02/2020.
-UNORDERED = re.compile(r"(?:[A-Za-z]+,? )?(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)(.*)")
+UNORDERED = re.compile(r"(?:[A-Za-z]+,? )?(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)(.*)")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?")
 _YEAR_AND_PART = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        r"(?P<year>\d{4})(?=\D)[-/._: ]*(?P<unit>[QWM]?)(?:eek|tr)? ?(?P<part>\d\d?)",
+        r"(?P<year>\d{4})(?=\D)[-/.: ]*(?P<unit>[HSQTWM]?)(?:eek|tr)? ?(?P<part>\d\d?)",
         r"(?P<year>\d{4})-?(?P<unit>W)(?P<part>\d\d)-?1",
-        r"(?P<unit>[QWM]?)(?P<part>\d\d?)[-/._ ]+(?P<year>\d{4})",
+        r"(?P<unit>[HSQTWM]?)(?:eek )?(?P<part>\d\d?)[-/., ]+(?P<year>\d{4})",
+        r"(?P<unit>)(?P<part>0?\d|1[012])[-/](?P<year>\d\d)",
         r"(?P<unit>Q)(?P<part>\d)[-/' ]*(?P<year>\d{4}|\d\d)",
         r"(?P<part>\d)(?P<unit>Q)[-/' ]*(?P<year>\d{4}|\d\d)",
     )
 ]
+# The months in each part of a year: halves or semesters, quarters or trimesters.
+_MONTHS_IN = {"H": 6, "S": 6, "Q": 3, "T": 3, "M": 1}
+# A month and two digits, which may be a year or a day.
+_MONTH_AND_TWO = re.compile(r"(?:[A-Za-z]{3,9}|\d\d?)[-/. ]+\d\d|\d\d-[A-Za-z]{3}")
+_FRILLS = re.compile(r"^['\ufeff\s]+|^FY ?(?=\d{4})|[月월]\s*$|[日일]|['\s]+$")
+_SEPARATOR = re.compile(r"(?<=\d)(?:_|[年년月월] ?)(?=\d)")
 # A month's name, and then a year of two digits: Jan-20, 15-Jan-20, Jan 15, 20.
 _SHORT_YEAR = re.compile(r"((?:\d\d?[-/. ]*)?[A-Za-z]{3,9}(?: \d\d?,)?)[-/.' ]*(\d\d)((?: .*)?)")
 _UTC_OFFSET = re.compile(r"\d:\d\d[\d:.]*\s*(?:Z|UTC|GMT|([+-])(\d\d):?(\d\d)?)$")
@@ -57,6 +64,8 @@ def readings(index: pd.Index, name: str) -> list[pd.Index]:
     if index.hasnans:
         raise ValueError(f"the index of {name} has no label at position {index.isna().argmax()}")
     ready = isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex))
+    if isinstance(index, pd.DatetimeIndex) and index[0].year == 1:  # pandas found none in Jan-20
+        return [index, *_from_parts([_year(f"{day:02}") for day in index.day], index.month, "M")]
     if ready or (isinstance(index, pd.RangeIndex) and index.name is None):
         return [index]
     if index.dtype.kind in "iuf":
@@ -71,7 +80,15 @@ def readings(index: pd.Index, name: str) -> list[pd.Index]:
     typed = pd.Index(items, tupleize_cols=False)
     if typed.dtype.kind in "iufMm" or isinstance(typed, pd.PeriodIndex):
         return readings(typed, name)
-    return _from_text([" ".join(str(item).strip("'\ufeff").split()) for item in items], name)
+    texts = [" ".join(_SEPARATOR.sub("-", _FRILLS.sub("", str(item))).split()) for item in items]
+    found = _from_text(texts, name)
+    if _MONTH_AND_TWO.fullmatch(texts[0]) and found[0].dtype.kind == "M":
+        changes = np.count_nonzero(np.diff(found[0].month))
+        if 0 < changes < len(texts) / 2:
+            raise TypeError(
+                f"the index of {name} has days with no year, such as {items[0]!r}: add the years"
+            )
+    return found
 
 
 def are_dates(column: Any) -> bool:
@@ -80,6 +97,8 @@ def are_dates(column: Any) -> bool:
         return False
     import pandas as pd
 
+    if column.dtype.kind in "Mm":
+        return bool(pd.notna(column.array).any())
     try:
         first = pd.Index(column.dropna().iloc[:1])
         if not len(first) or _NUMBER.fullmatch(str(first[0]).strip()):
@@ -119,6 +138,7 @@ def _from_numbers(values: NDArray[Any]) -> list[pd.Index]:
     if width in _CODES:
         likely += _from_code(values, _CODES[width], width)
     possible = _from_parts(*np.divmod(values, 10), "Q")
+    possible += _from_parts(*np.divmod(values, 10_000)[::-1], "M")
     for form in _RARE_CODES.get(width + (width == 7), []):
         possible += _from_code(values, form, width + (width == 7))
     if low > 25_569 and high < 55_000 and len(values) > 5:  # a spreadsheet's days, from 1970 on
@@ -139,25 +159,25 @@ def _from_code(values: NDArray[np.int64], form: str, width: int) -> list[pd.Inde
     return [dates]
 
 
-def _from_parts(years: NDArray[Any], parts: NDArray[Any], units: str) -> list[pd.Index]:
-    """The first days of numbered months ("M"), quarters ("Q") or weeks ("W") of some years."""
+def _from_parts(years: ArrayLike, parts: ArrayLike, units: str) -> list[pd.Index]:
+    """The first days of numbered weeks ("W"), or of other parts, of some years."""
     import pandas as pd
 
     numbers = np.array([years, parts], float)
     if np.abs(numbers - np.rint(numbers)).max() > 0.02 or numbers.max() > 2260:
         return []
-    years, parts = np.rint(numbers).astype(np.int64)
-    if years.min() < 1700 or parts.min() < 1:
+    year, part = np.rint(numbers).astype(np.int64)
+    if year.min() < 1700 or part.min() < 1:
         return []
-    january, found = (years - 1970).astype("datetime64[Y]").astype("datetime64[M]"), []
+    january, found = (year - 1970).astype("datetime64[Y]").astype("datetime64[M]"), []
     for unit in units:
-        if unit == "W" and parts.max() <= 53:
+        if unit == "W" and part.max() <= 53:
             # Week 1 holds 4 January, as ISO 8601 has it, or starts on the first Monday or Sunday.
             for day, first in ((-3, "Mon"), (0, "Mon"), (0, "Sun")):
                 eve = january.astype("datetime64[D]") + day
-                found.append(np.busday_offset(eve, parts - 1, "forward", first))
-        elif unit != "W" and parts.max() <= (12 if unit == "M" else 4):
-            found.append(january + (parts - 1) * (1 if unit == "M" else 3))
+                found.append(np.busday_offset(eve, part - 1, "forward", first))
+        elif unit != "W" and part.max() * _MONTHS_IN[unit] <= 12:
+            found.append(january + (part - 1) * _MONTHS_IN[unit])
     resolution = pd.to_datetime(["2000-01-01"]).dtype
     return [pd.DatetimeIndex(dates.astype(resolution)) for dates in found]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,12 +63,22 @@ def _labels_and_columns(value: Any, time: Any) -> tuple[pd.Index | None, list[Co
     """The labels of the rows, from a column of dates, the one named `time` or the index."""
     labels = value.index if tables.is_pandas(value) else None
     if not tables.is_table(value):
-        return labels, [Column(getattr(value, "name", None), tables.as_column(value))]
+        data = tables.as_column(value)
+        if not tables.is_pandas(data) and _are_words(data):
+            import pandas as pd
+
+            data = pd.Series(data)
+        return labels, [Column(getattr(value, "name", None), data)]
     columns = tables.columns(value)
     if named := [column for column in columns if time is not None and column.name == time]:
         return named[0].as_index(), [column for column in columns if column is not named[0]]
     found, rest = tables.find_time(columns, numbers=False)
     return labels if found is None else found, rest
+
+
+def _are_words(data: Any) -> bool:
+    listed = isinstance(data, (list, tuple)) or getattr(data, "ndim", 0) == 1
+    return listed and len(data) > 0 and isinstance(data[0], str)
 
 
 def _numbers(column: Column, whole: Any, name: str) -> Array:
@@ -88,7 +98,9 @@ def _matrix(columns: list[Array], labels: pd.Index | None, name: str) -> Any:
 
 
 def _is_categorical(data: Any) -> bool:
-    return tables.is_pandas(data) and (data.dtype.name == "category" or is_text(data))
+    return tables.is_pandas(data) and (
+        data.dtype.name.startswith(("category", "dictionary")) or is_text(data)
+    )
 
 
 def _level(item: Any) -> str:
@@ -97,7 +109,8 @@ def _level(item: Any) -> str:
 
 def _levels(data: Any) -> list[str]:
     """The categories that occur, in their own order or else sorted."""
-    categories = data.astype("category").cat.remove_unused_categories().cat.categories
+    data = data if data.dtype.name == "category" else data.astype(object).astype("category")
+    categories = data.cat.remove_unused_categories().cat.categories
     return list(dict.fromkeys(map(_level, categories)))
 
 
@@ -118,8 +131,20 @@ def _indicators(column: Column, features: list[str], name: str) -> Array:
     return rows[codes]
 
 
+def _as_table(value: Any, features: list[str]) -> Any:
+    """A mapping of columns, or one row of a table such as ``table.iloc[-1]``, as a table."""
+    sources = {feature.partition(": ")[0] for feature in features} | set(features)
+    one_row = tables.is_pandas(value) and value.ndim == 1 and value.index.dtype.kind == "O"
+    if isinstance(value, Mapping) or (one_row and sources & set(value.index)):
+        import pandas as pd
+
+        return pd.DataFrame({key: x if np.ndim(x) else [x] for key, x in value.items()})
+    return value
+
+
 def _by_name(value: Any, features: list[str] | None, time: Any, name: str) -> Any:
     """Further rows of a design, with the columns of its first rows."""
+    value = _as_table(value, features or [])
     labels, columns = _labels_and_columns(value, None if str(time) in (features or ()) else time)
     if features and not tables.is_table(value) and np.ndim(value) < 2:
         source = features[0].partition(": ")[0]

@@ -25,6 +25,41 @@ _ROUND_STEPS = np.concatenate(
 )
 
 
+def evident(index: pd.Index) -> Timeline | None:
+    """The timeline of labels that plainly follow one another with no gap, found quickly."""
+    import pandas as pd
+
+    if isinstance(index, pd.RangeIndex):
+        plain = index.name is None and index.step > 0 and len(index) > 1
+        return Timeline(index.start, index.step) if plain else None
+    if not isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex)) or len(index) < 4:
+        return None
+    if isinstance(index, pd.PeriodIndex):
+        return Timeline(index[0], 1) if _even_gap(index.asi8) == index.freq.n else None
+    if index.freq is not None:
+        return Timeline(index[0], index.freq) if index.freq.n > 0 else None
+    if index.tz is not None:
+        return None
+    wall = index.values
+    for family, eve in ((pd.offsets.MonthBegin, 0), (pd.offsets.MonthEnd, 1)):
+        starts = wall + np.timedelta64(eve, "D")
+        months = starts.astype("datetime64[M]")
+        if (months == starts).all() and (count := _even_gap(months.view(np.int64))):
+            return Timeline(index[0], family(count))
+    if not (ticks := _even_gap(index.asi8)):
+        return None
+    days = (wall[1] - wall[0]) / np.timedelta64(1, "D")
+    if days < 1:
+        return Timeline(index[0], _duration(ticks, index))
+    return _daily(index, counted(wall, "D"), int(days)) if days in (1, 7) else None
+
+
+def _even_gap(positions: Integers) -> int:
+    """The gap between integers that rise evenly, or else 0."""
+    gaps = positions[1:] - positions[:-1]
+    return int(gaps[0]) if gaps[0] > 0 and (gaps == gaps[0]).all() else 0
+
+
 def infer(index: pd.Index) -> tuple[Timeline, Steps]:
     """The timeline of sorted, distinct labels, and the step of each.
 

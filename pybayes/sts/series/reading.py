@@ -45,7 +45,9 @@ def _in_order(steps: Steps) -> bool:
 
 def as_values(y: Any, name: str) -> Array:
     """Convert one column to a new array (T,), in the order given."""
-    return arrays.as_series(as_numbers(tables.as_column(y), name), 1, name)[:, 0].copy()
+    column = tables.as_column(y)
+    values = as_numbers(column, name)  # which checks a Series in full
+    return (values if tables.is_pandas(column) else arrays.as_series(values, 1, name)[:, 0]).copy()
 
 
 def read(y: Any, periods: Sequence[float] | None = ()) -> tuple[Array, Timeline | None, Steps]:
@@ -140,6 +142,8 @@ def best_reading(labels: pd.Index, name: str) -> Placed:
     """Of the ways to read some labels, the one that makes the most regular series."""
     if not len(labels):
         raise ValueError(f"{name} is empty")
+    if timeline := frequency.evident(labels):
+        return Placed(labels, timeline, np.arange(len(labels)))
     options, errors = [], []
     readings = dates.readings(labels, name)
     for index in readings:
@@ -272,13 +276,27 @@ def _check_row_order(labels: pd.Index, index: pd.Index, name: str) -> None:
         )
 
 
+def _check_strays(index: pd.Index, steps: Steps, name: str) -> None:
+    """Tell of the one row that is out of order, if it left a hole and lies just past the rest."""
+    for i in (int(steps.argmin()), int(steps.argmax())):
+        if 0 < i < len(steps) - 1 and abs(steps[i + 1] - steps[i - 1]) == 2:
+            rest = np.delete(steps, i)
+            if _in_order(rest) and 1 < np.abs(rest - steps[i]).min() <= 10:
+                warn(
+                    f"in {name}, {index[i]} stands between {index[i - 1]} and {index[i + 1]}, and "
+                    "is sorted by its label. If that is mistyped, correct it"
+                )
+
+
 def _check_gaps(index: pd.Index, steps: Steps, timeline: Timeline, past: int, name: str) -> None:
     """Tell of labels that look mistyped or misread, before their grid takes any memory.
 
     `past` steps come before these labels.
     """
     count, length = past + len(steps), int(steps.max()) + 1
-    if length - count < 30:
+    if length > count > past + 5:
+        _check_strays(index, steps, name)
+    if length - count < 10:
         return
     order = np.argsort(steps)
     gaps = np.diff(steps[order], prepend=past - 1) - 1
@@ -289,9 +307,11 @@ def _check_gaps(index: pd.Index, steps: Steps, timeline: Timeline, past: int, na
     if length > (10 if past else 1) * LONG_GRID + 100 * count:
         raise ValueError(f"the index of {name} has no regular step: {gap}. Is a label mistyped?")
     alone = not past and i in (1, len(steps) - 1) and longest > 10 * next_longest
-    if longest >= 30 and (alone or 2 * longest > length):
+    # A slip of one year in monthly dates leaves a short gap, so it takes a longer series to show.
+    least = 10 if alone and count >= 20 and index.dtype.kind in "MO" else 30
+    if longest >= least and (alone or 2 * longest > length):
         warn(f"in {name}, {gap}, and counts as missing values. If a label is mistyped, correct it")
-    elif not past and length > 5 * count:
+    elif not past and length > 5 * count and length - count >= 30:
         warn(
             f"{name} has values at only {count} of its {length} {timeline.describe() or 'steps'} "
             f"({gap}), and the rest count as missing. Check that the labels were read as meant; "

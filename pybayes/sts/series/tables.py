@@ -60,7 +60,10 @@ def is_table(value: Any) -> bool:
 
 
 def as_column(value: Any) -> Any:
-    """A polars or Arrow column as an array if it has numbers, or else as a pandas Series."""
+    """A library's column as a pandas Series; a polars or Arrow one of numbers as an array."""
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(value, (pandas.Index, pandas.Categorical)):
+        return pandas.Series(value)
     if not _is_foreign(value):
         return value
     array, kind = np.asarray(value), value.dtype if hasattr(value, "dtype") else value.type
@@ -84,9 +87,17 @@ def columns(table: Any, with_index: bool = False) -> list[Column]:
         if table.ndim == 2
         else [Column(table.name, table)]
     )
-    names = [name for name in table.index.names if with_index and name is not None]
-    levels = [Column(name, table.index.get_level_values(name).to_series()) for name in names]
-    return levels + own
+    index = table.index
+    names = index.names if with_index else []
+    if len(names) == 2 and names[0] == names[1] is not None and _are_years_and_months(index):
+        names = ["year", "month"]  # as from groupby([dates.dt.year, dates.dt.month])
+    named = [(i, name) for i, name in enumerate(names) if name is not None]
+    return [Column(name, index.get_level_values(i).to_series()) for i, name in named] + own
+
+
+def _are_years_and_months(index: pd.MultiIndex) -> bool:
+    years, months = index.levels
+    return set(years) <= set(range(1700, 2260)) and set(months) == set(range(1, 13))
 
 
 def has_row_numbers(index: pd.Index) -> bool:

@@ -43,12 +43,12 @@ _NAMES: dict[str, dict[str, float]] = {
 
 def wall_clock(index: pd.Index) -> NDArray[Any]:
     """Dates in local time, or durations, as an array."""
-    return (index.tz_localize(None) if getattr(index, "tz", None) else index).to_numpy()
+    return (index.tz_localize(None) if getattr(index, "tz", None) else index).values
 
 
 def instants(index: pd.Index) -> NDArray[Any]:
     """Dates in UTC, or durations, as an array."""
-    return (index.tz_convert(None) if getattr(index, "tz", None) else index).to_numpy()
+    return index.values
 
 
 def counted(dates: Any, unit: str) -> NDArray[np.int64]:
