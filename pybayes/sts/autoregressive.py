@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
-import pybayes.sts.fitting.parameter as kinds
+import pybayes.sts.fitting.constraints as constraints
 import pybayes.sts.structural as structural
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
 from pybayes.sts.component import Native, Values
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.fitting.sparse import NO_SLOTS, SparseModel
 from pybayes.sts.structural import StructuralModel
 
 
@@ -223,7 +224,7 @@ def _regress(x: Array, columns: Array) -> Any:
 
 def _shrunk(coefficients: Array) -> Array:
     """Move the roots outwards until the autoregression is safely stationary."""
-    while not (np.abs(kinds.to_partials(coefficients)) < 0.995).all():
+    while not (np.abs(constraints.to_partials(coefficients)) < 0.995).all():
         coefficients = coefficients * 0.97 ** np.arange(1, len(coefficients) + 1)
     return coefficients
 
@@ -282,6 +283,10 @@ class Autoregressive(Native):
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         system = autoregressive_system(**values)
         return system, systems.solve_stationary(system)
+
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        ar, ma = (slots["coefficients"], NO_SLOTS), (NO_SLOTS, NO_SLOTS)
+        sparse.observe(sparse.add_arma(ar, ma, 1, slots["level_scale"], sparse.add_value(0.0))[0])
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {
@@ -358,6 +363,16 @@ class AutoregressiveIntegratedMovingAverage(Native):
             system = structural.integrated_system(system)
             start = systems.join_starts([start, systems.diffuse_start(1)])
         return system, start
+
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        ar, ma = (slots["ar_coefficients"], NO_SLOTS), (slots["ma_coefficients"], NO_SLOTS)
+        row, mean = sparse.add_arma(ar, ma, 1, slots["level_scale"], slots["level_drift"])
+        response = np.ones(sparse.steps)  # of the series to the mean of its differences
+        for _ in range(self.integration_degree):
+            row, response = sparse.add_integral(row, 1), response.cumsum()
+        sparse.observe(row)
+        if self.parameters[3].value != 0:
+            sparse.offset.append((0, 0, mean, response))
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         x = np.diff(y, self.integration_degree)

@@ -21,6 +21,7 @@ from pybayes.statespace.model import LinearGaussianStateSpaceModel, system_and_s
 from pybayes.statespace.systems import Start
 from pybayes.sts.fitting.parameter import Guess, Parameter, as_value, checked
 from pybayes.sts.fitting.result import Fit
+from pybayes.sts.fitting.sparse import SparseModel
 from pybayes.sts.sampling.posterior import Posterior
 from pybayes.sts.structural import AdditiveStateSpaceModel
 
@@ -196,6 +197,10 @@ class StructuralTimeSeries:
                 f"{model.batch_shape} and {model.event_shape}"
             )
         return system_and_start(model, first, count)
+
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        """Write a built-in family for the lane filter, given its parameters' slots by name."""
+        raise NotImplementedError
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         """Starting values for a series whose steps are about `unit` in size."""
@@ -392,6 +397,12 @@ class Sum(StructuralTimeSeries):
             )
         system = system._replace(R=systems.diagonal(values["observation_noise_scale"] ** 2))
         return system, systems.join_starts(beginnings)
+
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        sparse.R.append((0, 0, slots["observation_noise_scale"], 1.0))
+        sparse.offset.append((0, 0, slots["constant_offset"], 1.0))
+        for part in self.components:
+            part._add_terms(sparse, _own(part, slots))
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         guesses = {

@@ -15,6 +15,7 @@ from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.fitting.sparse import ONE, SparseModel
 from pybayes.sts.series import read_design
 from pybayes.sts.structural import StructuralModel
 
@@ -165,6 +166,16 @@ class LinearRegression(_Regression):
             start = Start(values["weights"], start.cov)
         return dynamic_regression_system(self._rows(first, count), 0.0), start
 
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        rows = self._rows(0, sparse.steps)
+        if slots:
+            sparse.offset.append((0, 0, ONE, rows @ self.parameters[0].value))
+            return
+        for column in rows.T:
+            weight = sparse.add_states(1)
+            sparse.add_diffuse([(weight, 1.0)])
+            sparse.observe([(weight, ONE, column)])
+
 
 class DynamicLinearRegression(_Regression):
     """The effect ``design_matrix[t] @ weights[t]``, where each weight is a random walk.
@@ -198,6 +209,10 @@ class DynamicLinearRegression(_Regression):
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         system = dynamic_regression_system(self._rows(first, count), **values)
         return system, systems.diffuse_start(self.design_matrix.shape[1])
+
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        for column in self._rows(0, sparse.steps).T:
+            sparse.observe([(sparse.add_random_walk(slots["drift_scale"]), ONE, column)])
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         size = float(np.linalg.norm(self._rows(0, len(y)))) / len(y) ** 0.5

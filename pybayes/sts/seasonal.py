@@ -16,6 +16,7 @@ from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.fitting.sparse import ONE, SparseModel
 from pybayes.sts.structural import StructuralModel
 
 
@@ -391,6 +392,25 @@ class Seasonal(Native):
         system = family(self.num_seasons, values["drift_scale"], 0.0, ends)
         return system, systems.diffuse_start(self.num_seasons - constrained)
 
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        """The effects stay in place, and the output picks one, less their mean if constrained."""
+        count, drift = self.num_seasons, slots["drift_scale"]
+        first, ends = sparse.add_states(count), 1.0
+        season, last = first + np.arange(count), first + count - 1
+        if (index := season_ends(self.num_steps_per_season, 0, sparse.steps)) is not None:
+            season, ends = season[(index.cumsum() - index) % count], index.astype(float)
+        sparse.Q.append((season, season, drift, ends))
+        sparse.observe([(season, ONE, 1.0)])
+        if self.constrain_mean_effect_to_zero:
+            mean = sparse.add_states(1)
+            sparse.Q += [(mean, season, drift, ends / count), (mean, mean, drift, ends / count**2)]
+            sparse.observe([(mean, ONE, -1.0)])
+            for effect in range(first, last):
+                sparse.add_diffuse([(effect, 1.0), (last, -1.0)], drift)
+        else:
+            for effect in range(first, last + 1):
+                sparse.add_diffuse([(effect, 1.0)], drift)
+
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {"drift_scale": scale_guess(unit, self.num_seasons / len(y))}
 
@@ -440,6 +460,18 @@ class SmoothSeasonal(Native):
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         cycle = self.period, self.frequency_multipliers
         return smooth_seasonal_system(*cycle, **values), smooth_seasonal_start(*cycle)
+
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        hidden = _on_real_axis(self.period, self.frequency_multipliers)
+        angles = 2 * np.pi * self.frequency_multipliers / self.period
+        for cos, sin, alone in zip(np.cos(angles), np.sin(angles), hidden, strict=True):
+            effect = sparse.add_random_walk(slots["drift_scale"])
+            sparse.observe([(effect, ONE, 1.0)])
+            sparse.A.append((effect, effect, ONE, cos))
+            if not alone:
+                other = sparse.add_random_walk(slots["drift_scale"])
+                sparse.A += [(effect, other, ONE, sin), (other, effect, ONE, -sin)]
+                sparse.A.append((other, other, ONE, cos))
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         size = unit / np.sqrt(len(self.frequency_multipliers))

@@ -14,6 +14,7 @@ from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
 from pybayes.sts.component import Native, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.fitting.sparse import NO_SLOTS, ONE, SparseModel
 from pybayes.sts.structural import StructuralModel
 
 
@@ -258,6 +259,9 @@ class LocalLevel(Native):
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         return local_level_system(**values), systems.diffuse_start(1)
 
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        sparse.observe([(sparse.add_random_walk(slots["level_scale"]), ONE, 1.0)])
+
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {"level_scale": scale_guess(unit, 2 / len(y))}
 
@@ -296,6 +300,12 @@ class LocalLinearTrend(Native):
 
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         return local_linear_trend_system(**values), systems.diffuse_start(2)
+
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        level = sparse.add_random_walk(slots["level_scale"], slots["slope_scale"])
+        slope = sparse.add_random_walk(slots["slope_scale"])
+        sparse.A += [(level, level, ONE, 1.0), (level, slope, ONE, 1.0)]
+        sparse.observe([(level, ONE, 1.0)])
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         return {
@@ -346,6 +356,15 @@ class SemiLocalLinearTrend(Native):
             values["slope_mean"], values["slope_scale"], values["autoregressive_coef"]
         )
         return semilocal_linear_trend_system(**values), start
+
+    def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
+        memory, noise = slots["autoregressive_coef"], slots["slope_scale"]
+        level = sparse.add_random_walk(slots["level_scale"], noise)
+        ar, ma = (range(memory, memory + 1), NO_SLOTS), (NO_SLOTS, NO_SLOTS)
+        slope = sparse.add_arma(ar, ma, 1, noise, sparse.add_value(0.0))[0]
+        sparse.A += [(level, level, ONE, 1.0), (level, *slope[0])]
+        sparse.observe([(level, ONE, 1.0)])
+        sparse.offset.append((0, 0, slots["slope_mean"], np.arange(float(sparse.steps))))
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         first, last = np.flatnonzero(y == y)[[0, -1]]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import pybayes
 from pybayes import datasets, sts
-from pybayes.sts.fitting import parameter
+from pybayes.sts.fitting import constraints
 from pybayes.sts.fitting.problem import Problem
 from pybayes.tests.fitting_models import MeanReverting, walk
 
@@ -291,9 +291,9 @@ def test_a_batch_of_scales_alone_agrees_with_the_state_space_models(count):
 def test_constraints_hold_and_can_be_undone():
     x = np.random.default_rng(0).uniform(-1.5, 1.5, (20, 4))
     for kind, sign in [("stationary", -1), ("invertible", 1)]:
-        values = parameter.constrain(kind, x)
+        values = constraints.constrain([(kind, 0, 4)], x)
         assert max(np.abs(np.roots([1, *sign * row])).max() for row in values) < 1
-        assert_allclose(parameter.unconstrain(kind, values), x)
+        assert_allclose([constraints.unconstrain([(kind, 0, 4)], row) for row in values], x)
 
 
 def test_sums_flatten_and_number_their_names():

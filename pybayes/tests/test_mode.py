@@ -44,7 +44,9 @@ def test_twins_offer_the_same_names(name):
             and getattr(value, "__module__", None) == module.__name__
         }
 
-    assert offered(numpy_twin(name)) == offered(running_twin(name))
+    compiled = running_twin(name)
+    only_in_c = set(getattr(compiled, "__pyx_capi__", ())) - offered(compiled)
+    assert offered(numpy_twin(name)) - only_in_c == offered(compiled)
 
 
 def test_show_config_names_the_mode(capsys):

@@ -1,3 +1,6 @@
+cdef double* entries(object array) except NULL
+
+
 cdef class LaneFilter:
     cdef readonly Py_ssize_t n
     cdef Py_ssize_t slots

@@ -20,6 +20,11 @@ _DEPENDENT = 1e-22
 _INFLATION, _REACHED = 1e5, 0.1
 
 
+def entries(array: Array) -> Any:
+    """A contiguous array's numbers in a row, for scalar loops. Compiled, this is their address."""
+    return memoryview(array.reshape(-1))
+
+
 def _add(matrix: Array, terms: Sequence[Term], values: Array, step: int, symmetric: bool) -> Array:
     for term in terms:
         i, j, slot, weight = [x[step % len(x)] if type(x) is np.ndarray else x for x in term]

@@ -49,6 +49,10 @@ cdef const pb_lanes_kernels* kernels = selected
 cdef object ndarray = np.ndarray
 
 
+cdef double* entries(object array) except NULL:
+    return writable(array, -1)
+
+
 cdef int interrupted() except -1 with gil:
     PyErr_CheckSignals()
     check_abandoned()

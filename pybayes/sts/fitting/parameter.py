@@ -1,17 +1,13 @@
-"""What a component says about its parameters, and the constraint that each kind implies."""
+"""What a component says about its parameters."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import pybayes._core.arrays as arrays
-from pybayes._core.types import Array
+import pybayes.sts.fitting.constraints as constraints
 
 KINDS = ("scale", "positive", "fraction", "real", "stationary", "invertible")
-# Nearer to 1 than this, a stationary variance is lost to rounding.
-_LARGEST_PARTIAL = 1 - 1e-8
 
 
 class Parameter(NamedTuple):
@@ -67,7 +63,7 @@ def as_value(value: Any, parameter: Parameter) -> Any:
     """Convert to a float, or to a new read-only vector, that the parameter's kind allows."""
     name, kind, shape = parameter[:3]
     array = arrays.as_vector(value, shape[0], name) if shape else arrays.as_array(value, (), name)
-    if not allowed(kind, array.reshape(1, array.size))[0]:
+    if not constraints.allowed([(kind, 0, array.size)], array.reshape(1, array.size))[0]:
         wanted = {
             "scale": "lie between 0 and 1e150",
             "positive": "be positive",
@@ -80,67 +76,3 @@ def as_value(value: Any, parameter: Parameter) -> Any:
     array = array.copy()
     array.flags.writeable = False
     return array
-
-
-def allowed(kind: str, values: Array) -> Any:
-    """Tell which rows of (G, size) have a likelihood. Any moving average has one."""
-    good = np.isfinite(values)
-    if kind == "scale":
-        good = (values >= 0) & (values <= 1e150)
-    elif kind == "positive":
-        good &= values > 0
-    elif kind == "fraction":
-        good = (values >= 0) & (values <= 1)
-    elif kind == "stationary":
-        good = np.abs(to_partials(values)) < 1
-    return good.all(-1)
-
-
-def from_partials(partials: Array) -> Array:
-    """Autoregressive coefficients (..., p) from partial autocorrelations (Durbin and Levinson)."""
-    coefficients = partials.copy()
-    for k in range(1, partials.shape[-1]):
-        coefficients[..., :k] -= partials[..., k, None] * coefficients[..., k - 1 :: -1]
-    return coefficients
-
-
-def to_partials(coefficients: Array) -> Array:
-    """Undo `from_partials`. The process is stationary if all results lie in (-1, 1)."""
-    partials = np.array(coefficients, float)
-    with np.errstate(all="ignore"):
-        for k in range(partials.shape[-1] - 1, 0, -1):
-            last = partials[..., k, None]
-            partials[..., :k] = (partials[..., :k] + last * partials[..., k - 1 :: -1]) / (
-                1 - last * last
-            )
-    return partials
-
-
-def constrain(kind: str, x: Array) -> Array:
-    """Map any reals (..., size) to values of a kind other than "scale".
-
-    A moving average often fits best with a unit root. The sine makes that an ordinary maximum.
-    """
-    if kind == "positive":
-        return np.exp(np.clip(x, -300, 300))
-    if kind == "fraction":
-        return 0.5 + 0.5 * _LARGEST_PARTIAL * np.tanh(x)
-    if kind == "stationary":
-        return from_partials(_LARGEST_PARTIAL * np.tanh(x))
-    if kind == "invertible":
-        return -from_partials(_LARGEST_PARTIAL * np.sin(x))
-    return x
-
-
-def unconstrain(kind: str, values: Array) -> Array:
-    """Undo `constrain`; a value on or beyond the boundary moves just inside it."""
-    if kind == "positive":
-        return np.log(values)
-    if kind == "real":
-        return values
-    if kind == "fraction":
-        inside = 2 * values - 1
-    else:
-        inside = to_partials(values if kind == "stationary" else -values)
-    inside = np.clip(np.nan_to_num(inside) / _LARGEST_PARTIAL, 1e-12 - 1, 1 - 1e-12)
-    return np.arcsin(inside) if kind == "invertible" else np.arctanh(inside)

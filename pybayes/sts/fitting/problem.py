@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import pybayes.statespace.filtering as filtering
 import pybayes.statespace.systems as systems
-import pybayes.sts.fitting.parameter as kinds
+import pybayes.sts.fitting.constraints as constraints
 import pybayes.sts.fitting.regressors as regressors
 from pybayes._core.types import Array, Part, System
-from pybayes.statespace.filtering import ForwardFilter, Likelihood
+from pybayes.statespace.filtering import ForwardFilter
 from pybayes.statespace.systems import Start
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.fitting.sparse import ONE, LaneLikelihood, SparseModel
+
+if TYPE_CHECKING:
+    from pybayes.sts.component import Sum
 
 _BATCH_NUMBERS = 1 << 21  # how many innovations and matrix entries to hold at once
+# With more states, eight covariances side by side outgrow the caches, and one at a time is quicker.
+_MOST_LANE_STATES = 200
 
 
 def step_size(y: Array) -> float:
@@ -26,13 +33,6 @@ def step_size(y: Array) -> float:
     largest = float(np.abs(seen).max())
     spread = float(moves.std()) if len(moves) else 0.0
     return spread if spread > 1e-13 * largest else float(np.ptp(seen)) or largest or 1.0
-
-
-def _weighted(weights: Array, terms: Array) -> Array:
-    """Sums of `terms` (size, ...) with `weights` (G, size)."""
-    if len(terms) != weights.shape[1]:  # no scale has a part in it, so it is zero
-        return terms
-    return (weights @ terms.reshape(len(terms), -1)).reshape(len(weights), *terms.shape[1:])
 
 
 class Problem:
@@ -51,14 +51,17 @@ class Problem:
     ----------
     free : list of Parameter
         Under their full names. `slots` gives each one's slice of a vector, whose length is `size`.
+    layout : list of (kind, start, length)
+        The same, for `constraints`.
     """
 
-    def __init__(self, model: Any, y: Array) -> None:
+    def __init__(self, model: Sum, y: Array) -> None:
         self.model, self.y = model, y
         self.free: list[Parameter] = []
         self.slots: list[slice] = []
         self.fixed: dict[str, Any] = {}
-        self.size = 0
+        self.layout: constraints.Layout = []
+        self.size = self._states = 0
         for parameter in model._explicit_parameters():
             count = math.prod(parameter.shape)
             if parameter.value is not None or not count:
@@ -66,19 +69,47 @@ class Problem:
             else:
                 self.free.append(parameter)
                 self.slots.append(slice(self.size, self.size + count))
+                self.layout.append((parameter.kind, self.size, count))
                 self.size += count
         self.ys = y.reshape(1, 1, -1, 1)
-        self.unit = step_size(y)
-        # Where it changes nothing else, a large offset is taken out to keep the digits.
-        movable = model._has_level() or "constant_offset" not in self.fixed
-        self._centre = float(np.nanmean(y)) if movable else 0.0
-        self._centred = self.ys - self._centre
-        names = [parameter.name for parameter in self.free]
-        self._offset_slot = dict(zip(names, self.slots, strict=True)).get("constant_offset")
-        self._states = 0
-        # Every covariance is then linear in the variances, and nothing else depends on them.
-        self._only_scales = {p.kind for p in self.free} == {"scale"} and model._scales_freely()
-        self._alone: tuple[System, Start] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, "y": self.y}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Problem.__init__(self, state["model"], state["y"])
+
+    @cached_property
+    def unit(self) -> float:
+        return step_size(self.y)
+
+    @cached_property
+    def _centre(self) -> float:
+        """A large offset is taken out to keep the digits, where that changes nothing else."""
+        movable = self.model._has_level() or "constant_offset" not in self.fixed
+        return float(self.y[self.y == self.y].mean()) if movable else 0.0
+
+    @cached_property
+    def _lanes(self) -> LaneLikelihood | None:
+        """The quick way to likelihoods, which needs every component to be built in."""
+        if not all([part._is_native() for part in self.model.components]):
+            return None
+        sparse, slots = SparseModel(len(self.y), self.size), dict[str, Any]()
+        for parameter, slot in zip(self.free, self.slots, strict=True):
+            slots[parameter.name] = range(slot.start, slot.stop) if parameter.shape else slot.start
+        for name, kind, shape, *_ in self.model._explicit_parameters():
+            if name in self.fixed:
+                value = self.fixed[name] ** 2 if kind == "scale" else self.fixed[name]
+                slots[name] = (
+                    sparse.add_values(value.tolist()) if shape else sparse.add_value(value)
+                )
+        self.model._add_terms(sparse, slots)
+        if "constant_offset" not in self.fixed:
+            sparse.offset.insert(1, (0, 0, ONE, -self._centre))
+        if sparse.n > _MOST_LANE_STATES:
+            return None
+        scales = [start for kind, start, _ in self.layout if kind == "scale"]
+        return LaneLikelihood(sparse, scales, self.y - self._centre)
 
     def values(self, vectors: Array) -> dict[str, Any]:
         """All parameters by name. The free ones have the leading axes of `vectors`, (..., size)."""
@@ -96,13 +127,6 @@ class Problem:
         guesses = self.model._guesses(self.y, self.unit)
         return [guesses[parameter.name] for parameter in self.free]
 
-    def allowed(self, vectors: Array) -> Any:
-        """Tell which of the vectors (G, size) satisfy the constraints."""
-        good = np.ones(len(vectors), bool)
-        for parameter, slot in zip(self.free, self.slots, strict=True):
-            good &= kinds.allowed(parameter.kind, vectors[:, slot])
-        return good
-
     def build(self, vectors: Array, first: int, count: int) -> tuple[System, Start]:
         """The kernels' system for some steps, and the start at step 0, for vectors (G, size)."""
         system, start = self.model._build(self.values(vectors), first, count)
@@ -115,54 +139,41 @@ class Problem:
         system, start = self.build(vectors, 0, len(self.y))
         return ForwardFilter(system, self.ys, start, None, None)
 
-    def exact_score(self, vectors: Array) -> Likelihood:
-        """`score`, but a vector from which no model can be built is an error."""
-        system, start = self._mix(vectors) if self._only_scales else self._build_centred(vectors)
-        score = filtering.likelihood(system, self._centred, start)
-        fields = [score.log_norm, score.squares[:, 0], score.count]
-        if len(score.count) != len(vectors):
-            fields = [np.broadcast_to(field, len(vectors)) for field in fields]
-        return Likelihood._make(fields)
+    def evaluate(self, vectors: Array) -> Array:
+        """The `Likelihood` of each allowed vector, as a row (log_norm, squares, count).
 
-    def _build_centred(self, vectors: Array) -> tuple[System, Start]:
-        if self._offset_slot is not None:
-            vectors = vectors.copy()
-            vectors[:, self._offset_slot] -= self._centre
-        return self.build(vectors, 0, len(self.y))
+        A vector that has none gets NaN.
+        """
+        pieces = self._lanes and self._lanes.evaluate(vectors)
+        return self._evaluate_in_halves(vectors) if pieces is None else pieces
 
-    def _mix(self, vectors: Array) -> tuple[System, Start]:
-        """`build`, by weighting the covariances that each scale gives alone."""
-        if self._alone is None:
-            system, start = self.build(np.eye(self.size), 0, len(self.y))
-            system = system.of_groups(slice(1))._replace(Q=system.Q, R=system.R)
-            self._alone = system, start._replace(mean=start.mean[:1])
-        (system, start), variances = self._alone, vectors * vectors
-        Q, R = system.Q, system.R
-        Q = Part(_weighted(variances, Q.values), Q.index)
-        R = Part(_weighted(variances, R.values), R.index)
-        start = Start(start.mean, _weighted(variances, start.cov), start.diffuse)
-        return System(system.A, Q, system.C, R, system.b, system.d), start
-
-    def score(self, vectors: Array) -> Likelihood:
-        """The pieces, each (G,), of the log-likelihoods of allowed vectors; NaN on a failure."""
-        most = max(_BATCH_NUMBERS // (len(self.y) + 8 * self._states**2), 1)
-        if len(vectors) <= most:
+    def _evaluate_in_halves(self, vectors: Array) -> Array:
+        """Split a batch until it fits in memory, and until a vector that fails is alone."""
+        if len(vectors) <= max(_BATCH_NUMBERS // (len(self.y) + 8 * self._states**2), 1):
             try:
                 with np.errstate(all="ignore"):
-                    return self.exact_score(vectors)
+                    return self.evaluate_strictly(vectors)
             except ValueError:  # which includes LinAlgError
                 if len(vectors) == 1:
-                    return Likelihood(np.full(1, np.nan), np.full(1, np.nan), np.ones(1, np.intp))
-        halves = [self.score(half) for half in np.array_split(vectors, 2)]
-        return Likelihood._make([np.concatenate(field) for field in zip(*halves, strict=True)])
+                    return np.array([[np.nan, np.nan, 1]])
+        return np.vstack([self._evaluate_in_halves(half) for half in np.array_split(vectors, 2)])
+
+    def evaluate_strictly(self, vectors: Array) -> Array:
+        """`evaluate` by the general filter, where a component's error comes through."""
+        centres = [self._centre * (p.name == "constant_offset") for p in self.free]
+        vectors = vectors - np.repeat(centres, [length for _, _, length in self.layout])
+        system, start = self.build(vectors, 0, len(self.y))
+        log_norm, squares, count = filtering.likelihood(system, self.ys - self._centre, start)
+        pieces = np.empty((len(vectors), 3))
+        pieces[:, 0], pieces[:, 1], pieces[:, 2] = log_norm, squares[:, 0], count
+        return pieces
 
     def log_likelihoods(self, vectors: Array) -> Array:
         """The log-likelihood (G,) of any vectors (G, size); -inf where there is none."""
-        totals = np.full(len(vectors), -np.inf)
-        good = self.allowed(vectors)
+        totals, good = np.full(len(vectors), -np.inf), constraints.allowed(self.layout, vectors)
         if good.any():
-            score = self.score(vectors[good])
-            totals[good] = score.log_norm - 0.5 * score.squares
+            pieces = self.evaluate(vectors[good])
+            totals[good] = pieces[:, 0] - 0.5 * pieces[:, 1]
         return np.where(totals < np.inf, totals, -np.inf)
 
     def forecasts(self, vectors: Array, steps: int) -> tuple[Array, Array]:

@@ -21,11 +21,11 @@ from pybayes._core.errors import warn
 from pybayes._core.types import Array
 from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.sts.fitting.anomalies import Anomaly
-from pybayes.sts.fitting.chart import covariance
 from pybayes.sts.fitting.diagnostics import Backtest, LjungBox
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.parameter import as_value
 from pybayes.sts.fitting.regressors import extend, require
+from pybayes.sts.fitting.search import covariance
 from pybayes.sts.fitting.states import States
 from pybayes.sts.series import Timeline
 

@@ -1,201 +1,209 @@
-"""Finding the maximum of the likelihood.
+"""Finding the maximum of the likelihood, and its curvature.
 
-Many starting points are scored in one sweep. From the most promising ones, SciPy's trust-region
-Newton method climbs, with every gradient and Hessian from one more sweep.
+Many starting points are tried in one sweep, and Newton's method runs from the most promising.
 """
 
 from __future__ import annotations
 
-import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import pybayes.sts.fitting.chart as charts
-import pybayes.sts.fitting.starting as starting
+import pybayes.sts.fitting.constraints as constraints
+import pybayes.sts.fitting.newton as newton
 from pybayes._core.types import Array
-from pybayes.sts.fitting.chart import Chart, Surface
+from pybayes.sts.fitting.newton import Objective
 from pybayes.sts.fitting.problem import Problem
-
-# A search has converged when Newton's step promises less log-likelihood than this.
-_GAIN = 1e-6
-# With more coordinates than this a Hessian costs so much that BFGS goes first.
-_FEW = 7
-# Maxima whose log-likelihoods differ by less than this are as good as each other.
-_SAME = 1e-3
 
 IMPOSSIBLE = "y is impossible under the model, or overflows it: does the model lack noise?"
 
+# A peak of a profile likelihood is worth a search if it is this near the best maximum.
+_PLAUSIBLE = 5.0
+# The sizes at which a scale is profiled, as powers of its resolution.
+_DEPTHS = np.array([0.75, 0.55, 0.4, 0.27, 0.14])
+
 
 class Optimum(NamedTuple):
-    """Where a search ended."""
+    """The best parameter vector that was found."""
 
     vector: Array
-    cost: float
     converged: bool
     message: str
 
 
-class _Stop(Exception):
-    """Ends a call to SciPy, whose own tests know neither the gain nor when a chart is spent."""
+class _Search:
+    """Local searches on one problem, and the best `point` so far, with its `cost` and `message`."""
+
+    def __init__(self, problem: Problem, initial: dict[str, Any], iterations: int) -> None:
+        self.problem, self.iterations = problem, iterations
+        self.objective, guess = _objective(problem, problem.model._scales_freely())
+        for parameter, slot in zip(problem.free, problem.slots, strict=True):
+            guess[slot] = initial.get(parameter.name, guess[slot])
+        self.point = constraints.unconstrain(problem.layout, guess)
+        self.cost, self.message = np.inf, ""
+        self.scales = np.array(self.objective.scales, np.intp)
+        self.units = np.array(self.objective.units)
+        self.resolutions = np.array(self.objective.resolutions)
+        self.coefficients = [block for block in problem.layout if block[0] not in ("scale", "real")]
+
+    def search_from(self, point: Array, cost: float) -> None:
+        converged = self.message == newton.CONVERGED
+        rival = self.cost if converged else np.inf
+        point, cost, message = newton.minimise(self.objective, point, cost, self.iterations, rival)
+        # A search that was given up may be a little ahead of the one whose maximum it was nearing.
+        if cost - newton.SAME * (message == newton.CONVERGED) < self.cost - newton.SAME * converged:
+            self.point, self.cost, self.message = point, cost, message
+
+    def default_restarts(self) -> int:
+        """More for more coefficients; none for a plain autoregression, which is least squares."""
+        plain = [block[0] for block in self.coefficients] == ["stationary"] and len(
+            self.scales
+        ) == 1
+        if plain and self.objective.concentrated and np.isfinite(self.problem.y).all():
+            return 0
+        return min(2 * sum([length for _, _, length in self.coefficients]), 8)
+
+    def starting_points(self, count: int) -> Array:
+        """The guess, and then points all over the plausible range."""
+        cube, scales = _low_discrepancy(count, len(self.point)), self.scales
+        points = np.repeat(self.point[None], count, 0)
+        if len(scales):
+            shares = self.resolutions[scales] ** cube[1:, scales]
+            shares /= shares.max(1, keepdims=True)
+            if not self.objective.concentrated:
+                shares *= 0.03 ** _low_discrepancy(count - 1, 1)
+            points[1:, scales] = shares * self.units[scales]
+        for kind, start, length in self.coefficients:
+            moved = np.s_[count // 3 if len(scales) > 1 else 1 :, start : start + length]
+            if kind == "positive":
+                points[moved] += np.log(4) * (cube[moved] - 0.5)
+            else:
+                points[moved] = 3 / np.sqrt(1 + np.arange(length) // 2) * (cube[moved] - 0.5)
+        return points
+
+    def search_other_modes(self) -> None:
+        """Search from the other peaks of a rough profile likelihood.
+
+        Among scales, two maxima usually differ in which of two noises explains the slow movements,
+        as a level's or a slope's. So this goes through the sizes of the scale with the widest
+        range, letting the one declared before it make up the difference.
+        """
+        point, cost, scales = self.point, self.cost, self.scales
+        position = self.resolutions[scales].argmin()
+        widest, other = scales[position], scales[position - 1]
+        sizes = (point[scales] / self.units[scales]).max() * self.units
+        levels = sizes[widest] * np.append(0, self.resolutions[widest] ** _DEPTHS)
+        place, count = int(levels.searchsorted(point[widest])), len(levels)
+        probes = np.empty((2, count, len(point)))
+        probes[:], probes[:, :, widest] = point, levels
+        probes[1, :place, other] = np.hypot(1.3 * point[other], 0.1 * sizes[other])
+        probes[1, place:, other] *= 0.7
+        costs = self.objective.costs(probes.reshape(2 * count, -1)).reshape(2, count)
+
+        least = costs.min(0).tolist()
+        profile = [np.inf, *least[:place], cost, *least[place:], np.inf]
+        for i in range(count):
+            at = i + 1 + (i >= place)
+            # The probes next to the maximum may be that same point, unless they are clearly better.
+            margin = -0.01 if i in (place - 1, place) else _PLAUSIBLE
+            if least[i] < min(profile[at - 1], profile[at + 1], cost + margin):
+                self.search_from(probes[costs[:, i].argmin(), i], least[i])
+
+    def snap_to_zero(self) -> None:
+        """Make exactly zero the scales that the search has brought next to it."""
+        shares = self.point[self.scales] / self.units[self.scales]
+        small = self.scales[shares < self.resolutions[self.scales] * shares.max(initial=0)]
+        if len(small):
+            trials = np.repeat(self.point[None], len(small) + 1, 0)
+            trials[np.arange(len(small)), small] = trials[-1, small] = 0
+            harmless = self.objective.costs(trials) <= self.cost + newton.GAIN
+            self.point[small if harmless[-1] else small[harmless[:-1]]] = 0
 
 
-class _Climb:
-    """One search, which remembers the best point that it has seen."""
-
-    def __init__(self, surface: Surface, vector: Array, iterations: int, rival: float) -> None:
-        self.surface, self.left, self.rival = surface, iterations, rival
-        self.best = Optimum(vector, np.inf, False, "the search stalled short of a maximum")
-        self.over = False
-        self.careful = bool(surface.others)  # coefficients make ridges, which need exact Hessians
-        self._latest: tuple[Any, ...] = (None,)
-
-    def run(self) -> Optimum:
-        from scipy.optimize import minimize
-
-        self.chart = Chart(self.surface, self.best.vector)
-        if len(self.chart.origin) > _FEW:
-            options = {"maxiter": self.left, "gtol": 1e-2}
-            with contextlib.suppress(_Stop):
-                minimize(self._slope, self.chart.origin, jac=True, method="BFGS", options=options)
-        while not self.over:
-            before = self.best.cost
-            self.chart, self._latest = Chart(self.surface, self.best.vector), (None,)
-            with contextlib.suppress(_Stop, np.linalg.LinAlgError):
-                self._expand(self.chart.origin)
-                minimize(
-                    lambda x: self._expand(x)[1],
-                    self.chart.origin,
-                    method="trust-exact",
-                    jac=lambda x: self._expand(x)[2],
-                    hess=lambda x: self._expand(x)[3],
-                    options={"gtol": 0.0, "maxiter": 15},
-                )
-            if not self.best.cost < before - 1e-3 * _GAIN:
-                self.over, self.careful = self.over or self.careful, True
-        return self.best
-
-    def _evaluate(self, xs: Array) -> tuple[Array, bool]:
-        """The costs, and whether the first point is the best so far."""
-        vectors = self.chart.vectors(xs)
-        costs, factors = self.surface.costs(vectors)
-        better = bool(costs[0] < self.best.cost + 1e-3 * _GAIN)
-        if better:
-            vectors[0, self.surface.scales] *= factors[0]
-            self.best = self.best._replace(vector=vectors[0], cost=float(costs[0]))
-            if self.surface.is_exact(vectors[0]):
-                self._finish(False, "the model fits the data exactly, so there is no maximum")
-        return costs, better
-
-    def _finish(self, converged: bool, message: str) -> None:
-        self.best, self.over = self.best._replace(converged=converged, message=message), True
-        raise _Stop
-
-    def _slope(self, x: Array) -> tuple[float, Array]:
-        steps = 1e-3 * self.chart.steps(x)
-        costs = self._evaluate(np.vstack([x, x + np.diag(steps)]))[0]
-        if not np.isfinite(costs).all():
-            raise _Stop
-        return costs[0], (costs[1:] - costs[0]) / steps
-
-    def _expand(self, x: Array) -> tuple[Any, ...]:
-        """x, and the cost with its gradient and Hessian there."""
-        if np.array_equal(x, self._latest[0]):
-            return self._latest
-        steps = self.chart.steps(x)
-        costs, better = self._evaluate(x + charts.stencil(len(x), self.careful) * steps)
-        self.left -= 1
-        if np.isfinite(costs).all():
-            gradient, hessian = charts.derivatives(costs, steps)
-            curvatures, directions = np.linalg.eigh(hessian)
-            if len(x) and curvatures[0] < -charts.FLAT - 1e-7 * curvatures[-1]:
-                # SciPy finds no step from a saddle, such as a scale of zero, unless it is tilted.
-                down = directions[:, 0]
-                gradient = gradient + np.copysign(1e-3 * curvatures[0], gradient @ down) * down
-            elif better:
-                move = directions @ (gradient @ directions / np.maximum(curvatures, charts.FLAT))
-                self._judge(x - move, 0.5 * gradient @ move)
-            self._latest = x.copy(), costs[0], gradient, hessian
-        else:
-            self._latest = x.copy(), np.inf, np.ones(len(x)), np.eye(len(x))
-        if self.left <= 0:
-            self._finish(False, "the search reached max_iterations")
-        if better and (self._latest[1] == np.inf or not self.chart.suits(self.best.vector)):
-            raise _Stop
-        return self._latest
-
-    def _judge(self, target: Array, gain: float) -> None:
-        """End the search if Newton's step, to `target`, promises too small a `gain`."""
-        cost = self.best.cost
-        if gain < 0.05 and cost - 2 * gain > self.rival - _SAME:
-            self._finish(False, "the search was heading for no better maximum")
-        # This near, a last step that gains what it promised needs no derivatives to confirm it.
-        if gain < 200 * _GAIN:
-            gained = cost - self._evaluate(target[None])[0][0]
-            if gain < _GAIN or abs(gained - gain) < 0.02 * gain:
-                self._finish(True, "the likelihood is at a maximum")
+def _objective(problem: Problem, concentrated: bool) -> tuple[Objective, Array]:
+    """The objective, and the vector that the data suggest."""
+    fields = np.empty((3, problem.size))
+    for slot, guess in zip(problem.slots, problem.guesses(), strict=True):
+        fields[0, slot], fields[1, slot], fields[2, slot] = guess
+    units, resolutions = fields[1:].tolist()
+    floor = 1e-14 * (float(np.fmax.reduce(np.abs(problem.y))) or 1.0) / problem.unit
+    objective = Objective(problem.evaluate, problem.layout, units, resolutions, concentrated, floor)
+    return objective, fields[0]
 
 
-def _snap_to_zero(surface: Surface, optimum: Optimum) -> Optimum:
-    """Make exactly zero the scales that the search has brought next to it."""
-    shares = surface.shares(optimum.vector)
-    small = surface.scales[shares < surface.resolutions[surface.scales] * shares.max(initial=0)]
-    if not len(small):
-        return optimum
-    trials = np.tile(optimum.vector, (len(small) + 1, 1))
-    trials[np.arange(len(small)), small] = trials[-1, small] = 0
-    costs = surface.costs(trials)[0]
-    harmless = costs <= optimum.cost + _GAIN
-    vector = optimum.vector.copy()
-    vector[small if harmless[-1] else small[harmless[:-1]]] = 0
-    return optimum._replace(vector=vector)
+@functools.lru_cache(maxsize=64)
+def _low_discrepancy(count: int, size: int) -> Any:
+    """Points that fill the unit cube evenly (Roberts's sequence), the same on every machine."""
+    ratio = 2.0
+    for _ in range(30):
+        ratio = (1 + ratio) ** (1 / (size + 1))
+    return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, size + 1))) % 1
 
 
-def maximise(problem: Problem, initial: dict[str, Any], restarts: Any, iterations: int) -> Optimum:
+def maximise(
+    problem: Problem, initial: dict[str, Any], restarts: int | None, iterations: int
+) -> Optimum:
     """The best of several searches; `initial` holds values by name for the first to start from."""
-    surface = Surface(problem)
-    for parameter, slot in zip(problem.free, problem.slots, strict=True):
-        surface.guess[slot] = initial.get(parameter.name, surface.guess[slot])
     if not problem.size:
-        return Optimum(surface.guess, np.nan, True, "no parameter is free")
-    probing = restarts != 0 and len(surface.scales) > 1
-    restarts = starting.default_restarts(surface) if restarts is None else restarts
+        return Optimum(np.empty(0), True, "no parameter is free")
+    search = _Search(problem, initial, iterations)
+    objective, profiling = search.objective, restarts != 0 and len(search.scales) > 1
+    restarts = search.default_restarts() if restarts is None else restarts
     spare = min(1500 // len(problem.y), 32)  # short series cost little, and have more maxima
-    vectors = starting.candidates(surface, max(2 * problem.size, 4 * restarts + 1, spare))
-    costs = surface.costs(vectors)[0]
-    if costs.min() == np.inf or surface.count <= problem.size:
-        _check_enough(problem, vectors[0])
+    points = search.starting_points(max(2 * problem.size, 4 * restarts + 1, spare))
+    costs = objective.costs(points)
+    if costs.min() == np.inf or objective.count <= problem.size:
+        _check_enough(problem, constraints.constrain(problem.layout, search.point[None]))
     if costs.min() == np.inf:
         raise ValueError(IMPOSSIBLE)
-    order = [int(i) for i in np.argsort(costs, kind="stable") if costs[i] < np.inf]
-    if 0 in order and (initial or surface.others):
+    order = [i for i in costs.argsort(kind="stable").tolist() if costs[i] < np.inf]
+    if 0 in order and (initial or len(search.scales) < problem.size):
         order.insert(0, order.pop(order.index(0)))
 
-    best = Optimum(vectors[0], np.inf, False, "")
     for tries, i in enumerate(order):
-        if tries > (restarts if best.converged else restarts + 2) or surface.is_exact(best.vector):
+        spent = tries > (restarts if search.message == newton.CONVERGED else restarts + 2)
+        if spent or search.message == newton.EXACT:
             break
-        best = _improved(surface, best, vectors[i], iterations)
-    if surface.is_exact(best.vector):
-        return best
-    for vector in starting.other_hills(surface, best.vector, best.cost) if probing else ():
-        best = _improved(surface, best, vector, iterations)
-    return _snap_to_zero(surface, best)
+        search.search_from(points[i], costs[i])
+    if search.message != newton.EXACT:
+        if profiling:
+            search.search_other_modes()
+        search.snap_to_zero()
+    vector = constraints.constrain(problem.layout, search.point[None])[0]
+    return Optimum(vector, search.message == newton.CONVERGED, search.message)
 
 
-def _improved(surface: Surface, best: Optimum, start: Array, iterations: int) -> Optimum:
-    """The better of `best` and the end of one more search."""
-    with np.errstate(all="ignore"):
-        found = _Climb(surface, start, iterations, best.cost if best.converged else np.inf).run()
-    # A search that was given up may be a little ahead of the one whose maximum it was nearing.
-    return min(best, found, key=lambda optimum: optimum.cost - _SAME * optimum.converged)
-
-
-def _check_enough(problem: Problem, vector: Array) -> None:
+def _check_enough(problem: Problem, vectors: Array) -> None:
     """Raise a component's own error if it has one, or else any lack of data."""
-    count, seen = int(problem.exact_score(vector[None]).count[0]), int(np.isfinite(problem.y).sum())
+    count, seen = int(problem.evaluate_strictly(vectors)[0, 2]), int(np.isfinite(problem.y).sum())
     if count < problem.size:
         raise ValueError(
             f"y has too few observations: {seen}, of which {seen - count} go to the initial state "
             f"and {count} are left for {problem.size} free parameters"
         )
+
+
+def covariance(problem: Problem, vector: Array) -> Array:
+    """The inverse of the observed information, by the delta method from local coordinates.
+
+    It is NaN for a scale at zero, and for whatever the data leave without curvature.
+    """
+    objective, result = _objective(problem, False)[0], np.full((problem.size,) * 2, np.nan)
+    inside = [i for i in range(problem.size) if i not in objective.scales or vector[i] > 0]
+    if not inside:
+        return result
+    quadratic = newton.Quadratic(objective, constraints.unconstrain(problem.layout, vector), inside)
+    if not quadratic.is_finite:
+        return result
+    sides = constraints.constrain(problem.layout, quadratic.stencil[1 : 1 + 2 * len(inside)])
+    ahead, behind = np.split(sides, 2)
+    responses = quadratic.directions.T @ ((ahead - behind) / (2 * quadratic.steps[:, None]))
+    curved = quadratic.curvatures > newton.FLAT
+    known = np.linalg.norm(responses[~curved], axis=0) < 1e-2 * np.linalg.norm(responses, axis=0)
+    for kind, start, length in problem.layout:
+        slot = slice(start, start + length)
+        if kind == "invertible" and np.abs(constraints.to_partials(-vector[slot])).max() > 1 - 1e-4:
+            known[slot] = False  # on the boundary, like a scale at zero
+    spread = responses[curved] / np.sqrt(quadratic.curvatures[curved, None])
+    return np.where(np.outer(known, known), spread.T @ spread, result)

@@ -12,7 +12,8 @@ from numpy.random import Generator
 from pybayes._core.types import Array
 from pybayes.mcmc import Support
 from pybayes.pdfs.base import CPdf
-from pybayes.sts.fitting.parameter import Guess, Parameter, from_partials, to_partials
+from pybayes.sts.fitting.constraints import from_partials, to_partials
+from pybayes.sts.fitting.parameter import Guess, Parameter
 
 _RANGES = {
     "scale": (0.0, math.inf),

@@ -105,7 +105,7 @@ class _Structural:
             return search.maximise(self.problem, {}, None, 30).vector
         except ValueError:  # too few data for a maximum, though not for a posterior
             guesses = self.problem.vector({p.name: p.guess.value for p in self.priors})
-            self.problem.exact_score(guesses[None])  # lets a component's own error through
+            self.problem.evaluate_strictly(guesses[None])  # lets a component's own error through
             return guesses
 
     def _density(self, state: _State, point: Array) -> tuple[float, Any]:
