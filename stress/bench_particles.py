@@ -95,10 +95,68 @@ def marginalized_race(count: int = 1_000, steps: int = 200) -> Race:
     return Race(title, 3, count * steps, ours, peers, agreement(count))
 
 
+def stepwise_race(count: int = 100, steps: int = 50) -> Race:
+    model = linear(1, 1, steps, missing=0)
+    ys = list(model.ys)
+
+    def ours() -> float:
+        filt, total = bootstrap(model, count), 0.0
+        for y in ys:
+            filt.bayes(y)
+            total += filt.evidence_log(y)
+        return total
+
+    def check(ours: float, theirs: float) -> None:
+        np.testing.assert_allclose(ours, theirs, atol=6 * np.sqrt(steps / count))
+
+    peers = {"particles": particle_peers.stepwise_bootstrap(model, count)}
+    title = f"make a filter of {count} particles, {steps} bayes steps"
+    return Race(title, 30, count * steps, ours, peers, check)
+
+
+def grow(conds: np.ndarray) -> np.ndarray:
+    x = conds[:, 0]
+    return x / 2 + 25 * x / (1 + x * x) + conds[:, 1]
+
+
+def sense(states: np.ndarray) -> np.ndarray:
+    return states * states / 20
+
+
+def growth_race(count: int, steps: int, target: float) -> Race:
+    """The nonstationary growth model of Gordon, Salmond and Smith (1993)."""
+    import numba
+
+    rng, pushes = np.random.default_rng(0), 8 * np.cos(1.2 * np.arange(steps))
+    ys, x = np.empty(steps), 0.0
+    for t, push in enumerate(pushes):
+        x = grow(np.array([[x, push]]))[0] + 10**0.5 * rng.normal()
+        ys[t] = sense(x) + rng.normal()
+    f, h = numba.njit(grow), numba.njit(sense)
+
+    def ours() -> Answer:
+        moves = pybayes.AdditiveNoiseCPdf(f, pybayes.GaussPdf([0], [[10]]), 2, vectorized=True)
+        sensor = pybayes.AdditiveNoiseCPdf(h, pybayes.GaussPdf([0], [[1]]), vectorized=True)
+        filt = pybayes.ParticleFilter(count, pybayes.GaussPdf([0], [[5]]), moves, sensor, rng=0)
+        return answer(filt.run(ys, pushes))
+
+    def check(ours: Answer, theirs: Answer) -> None:
+        """The posterior is often bimodal, with modes some 20 apart."""
+        assert np.median(np.abs(ours[0] - theirs[0])) < 10 / np.sqrt(count)
+        np.testing.assert_allclose(ours[1], theirs[1], atol=20 * np.sqrt(steps / count))
+
+    peers = {"JAX": particle_peers.jax_growth(ys, pushes, count)}
+    title = f"growth model by Numba, {count:,} particles"
+    return Race(title, target, count * steps, ours, peers, check)
+
+
 def races() -> Iterator[Race]:
     yield linear_race(1, 1, 100_000, 50, 5)
     yield linear_race(4, 2, 100_000, 20, 5)
     yield linear_race(1, 1, 100, 500, 30)
+    yield stepwise_race()
+    yield growth_race(300, 100, 5)
+    yield growth_race(50_000, 50, 6)
     yield volatility_race()
     yield marginalized_race()
 

@@ -108,3 +108,68 @@ def numpy_marginalized(ys: np.ndarray, count: int, a: float, gamma: float) -> Ru
         return means, total
 
     return run
+
+
+def stepwise_bootstrap(model: Linear, count: int) -> Callable[[], float]:
+    """Make a filter of `particles` and step it by hand, keeping nothing but the likelihood."""
+    import particles
+    from particles import state_space_models
+    from particles.distributions import Normal
+
+    mean, cov = model.first_prior()
+    a, c, q, r = model.A.item(), model.C.item(), model.Q.item() ** 0.5, model.R.item() ** 0.5
+
+    class Model(state_space_models.StateSpaceModel):
+        def PX0(self) -> Any:
+            return Normal(mean.item(), cov.item() ** 0.5)
+
+        def PX(self, t: int, xp: np.ndarray) -> Any:
+            return Normal(a * xp, q)
+
+        def PY(self, t: int, xp: np.ndarray, x: np.ndarray) -> Any:
+            return Normal(c * x, r)
+
+    def run() -> float:
+        np.random.seed(0)
+        bootstrap = state_space_models.Bootstrap(ssm=Model(), data=model.ys[:, 0])
+        smc = particles.SMC(fk=bootstrap, N=count, ESSrmin=1 - 1e-9, collect="off")
+        for _ in model.ys:
+            next(smc)
+        return smc.logLt
+
+    return run
+
+
+def jax_growth(ys: np.ndarray, pushes: np.ndarray, count: int) -> Runner:
+    """The bootstrap filter of the growth model as one `jax.lax.scan`, compiled beforehand."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+
+    def step(x: Any, given: Any) -> Any:
+        y, push, key = given
+        moving, resampling = jax.random.split(key)
+        x = x / 2 + 25 * x / (1 + x * x) + push + 10**0.5 * jax.random.normal(moving, (count,))
+        logs = -0.5 * ((y - x * x / 20) ** 2 + np.log(2 * np.pi))
+        top = logs.max()
+        weights = jnp.exp(logs - top)
+        mass = weights.sum()
+        weights /= mass
+        mean = weights @ x
+        # Systematic resampling by counting, which beats searchsorted.
+        ends = (count * weights.cumsum() + jax.random.uniform(resampling)).astype(jnp.int32)
+        index = jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop").cumsum()
+        return x[index], (mean, weights @ (x - mean) ** 2, top + jnp.log(mass / count))
+
+    @jax.jit
+    def scan(key: Any, ys: Any, pushes: Any) -> Any:
+        keys = jax.random.split(key, len(ys) + 1)
+        first = 5**0.5 * jax.random.normal(keys[0], (count,))
+        return jax.lax.scan(step, first, (ys, pushes, keys[1:]))[1]
+
+    def run() -> tuple[np.ndarray, float]:
+        means, _, logs = scan(jax.random.key(0), ys, pushes)
+        return np.asarray(means)[:, None], float(logs.sum())
+
+    return run
