@@ -32,9 +32,9 @@ def sqr_marginalization(
     A : array_like, (j, n)
     b : array_like, (j,)
     Q_sqr : array_like, (j, j) or (j,), or None
-        The root of the noise: a vector is its diagonal, and None is no noise.
+        The root of the noise; None is no noise. Any root may be given as its diagonal.
     mu : array_like, (n,)
-    Sigma_sqr : array_like, (n, n)
+    Sigma_sqr : array_like, (n, n) or (n,)
 
     Returns
     -------
@@ -65,9 +65,9 @@ def sqr_inversion(
     ----------
     A : array_like, (j, n)
     mu : array_like, (n,)
-    Sigma_sqr : array_like, (n, n)
+    Sigma_sqr : array_like, (n, n) or (n,)
     mu_z : array_like, (j,)
-    Sigma_z_sqr : array_like, (j, j)
+    Sigma_z_sqr : array_like, (j, j) or (j,)
         The marginal of z. If it is singular, coordinates that the others determine are ignored.
     Q_sqr : array_like, (j, j) or (j,), optional
         The same noise as in the marginal.
@@ -81,7 +81,7 @@ def sqr_inversion(
     matrix, mean, root, noise = _as_model(A, mu, Sigma_sqr, Q_sqr)
     j = len(matrix)
     z_mean = arrays.as_vector(mu_z, j, "mu_z")
-    z_root, kept = _independent_part(arrays.as_array(Sigma_z_sqr, ("k", j), "Sigma_z_sqr"))
+    z_root, kept = _independent_part(_as_root(Sigma_z_sqr, j, "Sigma_z_sqr"))
     signal = root @ matrix.T
     G = np.zeros((len(mean), j))
     if len(kept) and len(root):
@@ -97,11 +97,15 @@ def _as_model(
     j, n = matrix.shape
     if matrix.size == 0:
         raise ValueError(f"A must have at least one row and column, got shape {matrix.shape}")
-    noise = np.empty((0, j)) if Q_sqr is None else arrays.as_floats(Q_sqr, "Q_sqr")
-    if noise.ndim < 2:
-        noise = np.diag(arrays.as_vector(noise, j, "Q_sqr"))
-    mean, root = arrays.as_vector(mu, n, "mu"), arrays.as_array(Sigma_sqr, ("k", n), "Sigma_sqr")
-    return matrix, mean, root, arrays.as_array(noise, ("k", j), "Q_sqr")
+    noise = np.empty((0, j)) if Q_sqr is None else _as_root(Q_sqr, j, "Q_sqr")
+    return matrix, arrays.as_vector(mu, n, "mu"), _as_root(Sigma_sqr, n, "Sigma_sqr"), noise
+
+
+def _as_root(value: ArrayLike, size: int, name: str) -> Array:
+    root = arrays.as_floats(value, name)
+    if root.ndim < 2:
+        return np.diag(arrays.as_vector(root, size, name))
+    return arrays.as_array(root, ("k", size), name)
 
 
 def _root_of_sum(first: Array, second: Array) -> Array:

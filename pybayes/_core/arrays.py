@@ -6,6 +6,7 @@ may be the caller's own array, so it must not be written to.
 
 from __future__ import annotations
 
+import contextvars
 import operator
 import sys
 from typing import Any
@@ -25,6 +26,8 @@ NOTHING: Array = np.empty(0)
 NOTHING.flags.writeable = False
 
 _global_stream: np.random.Generator | None = None  # kept, as making one costs more than a draw
+# What stands in for that stream, inside a Markov chain.
+DEFAULT_GENERATOR: Any = contextvars.ContextVar("default_generator", default=None)
 
 
 def as_floats(value: Any, name: str) -> Array:
@@ -182,6 +185,8 @@ def as_count(value: Any, least: int, name: str) -> int:
 def as_generator(rng: Any) -> np.random.Generator:
     """Convert a seed to a Generator; None draws from the stream that ``np.random.seed`` sets."""
     global _global_stream
+    if rng is None:
+        rng = DEFAULT_GENERATOR.get()
     if rng is None:
         source = np.random.get_bit_generator()  # type: ignore[attr-defined]
         if _global_stream is None or _global_stream.bit_generator is not source:

@@ -24,7 +24,7 @@ from pybayes._core.types import Array
 from pybayes.filters._engine import conditions
 from pybayes.filters.base import Estimates
 from pybayes.pdfs.base import CPdf
-from pybayes.pdfs.empirical_base import scheme_number
+from pybayes.pdfs.empirical_base import scheme_number, unwrapped
 
 
 class Cloud(NamedTuple):
@@ -72,7 +72,9 @@ def transition_logs(cloud: Cloud, following: Cloud, futures: Array, index: Any) 
     return following.dynamics._log_marginal(futures, conds)
 
 
-def smooth_particles(history: list[Cloud], out: Estimates, moves: int, rng: Generator) -> None:
+def smooth_particles(
+    history: list[Cloud], angles: list[int], out: Estimates, moves: int, rng: Generator
+) -> None:
     """Replace the moments in `out` by those of the paths; the last step's are already right."""
     chosen = last_of_paths(history[-1], rng)
     states = _resampling.take_rows(history[-1].particles, chosen)
@@ -85,4 +87,4 @@ def smooth_particles(history: list[Cloud], out: Estimates, moves: int, rng: Gene
             name_step(error, f"smoothing back from step {t + 1}")
             raise
         states = _resampling.take_rows(history[t].particles, chosen)
-        _resampling.moments(equal, states, out.means, out.covs, t)
+        _resampling.moments(equal, unwrapped(states, equal, angles), out.means, out.covs, t)

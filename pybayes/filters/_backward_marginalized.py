@@ -21,6 +21,7 @@ import pybayes.wrappers._resampling as _resampling
 from pybayes._core.errors import name_step
 from pybayes._core.types import Array
 from pybayes.filters.base import Estimates
+from pybayes.pdfs.empirical_base import unwrapped
 from pybayes.pdfs.empirical_marginalized import mixture_moments
 
 
@@ -103,7 +104,9 @@ def _log_links(bank: Bank, following: Bank, later: Array, future: Future, index:
     return logs + (quadratic - _log_determinant(shrink)) / 2
 
 
-def smooth_banks(history: list[Bank], out: Estimates, moves: int, rng: Generator) -> None:
+def smooth_banks(
+    history: list[Bank], angles: list[int], out: Estimates, moves: int, rng: Generator
+) -> None:
     """Replace the moments in `out` by those of the paths; the last step's are already right."""
     count, n = history[-1].means.shape
     centres = out.means[:, :n, None].copy()
@@ -125,4 +128,5 @@ def smooth_banks(history: list[Bank], out: Estimates, moves: int, rng: Generator
         means = (future.centre + z + covs @ slope).reshape(count, n)
         states = _resampling.take_rows(bank.cloud.particles, chosen)
         covs = np.ascontiguousarray((covs + _transposed(covs)) / 2)
-        mixture_moments(equal, means, covs, states, out.means, out.covs, t)
+        points = unwrapped(states, equal, angles)
+        mixture_moments(equal, means, covs, points, out.means, out.covs, t)

@@ -14,17 +14,28 @@ import pybayes._core.streams as streams
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
+import pybayes.wrappers._random as _random
 import pybayes.wrappers._resampling as _resampling
-from pybayes._core.errors import name_step
+from pybayes._core.errors import name_step, warn
 from pybayes._core.overrides import overrides
 from pybayes._core.types import Array
 from pybayes.filters.base import Estimates, Filter, blank_estimates, step_through
 from pybayes.pdfs.base import CPdf
 from pybayes.pdfs.empirical import EmpPdf
-from pybayes.pdfs.empirical_base import CloudPdf, scheme_number
+from pybayes.pdfs.empirical_base import CloudPdf, regularized, scheme_number, unwrapped
 from pybayes.pdfs.empirical_marginalized import MarginalizedEmpPdf
 
+_INFINITY = math.inf
+_LARGE_CLOUD = 1024  # numbers; from here on, malloc would return a step's memory to the system
+_HALVES = ("predict", "update")
+_SETTINGS = (
+    "resampling", "resample_threshold", "regularize", "p_bt_btp", "p_xt_xtp", "p_yt_xt", "proposal"
+)  # fmt: skip
+_STEP_PARTS = ("bayes", "posterior", "evidence_log", *_HALVES, *_SETTINGS)
 _CLOUD_METHODS = ("normalise_weights", "mean", "covariance", "resample", "get_resample_indices")
+_SAVED = (
+    "y", "cond", "particles", "log_priors", "log_likelihood", "effective_size", "sensor", "bank"
+)  # fmt: skip
 _COLLAPSED = (
     "the particle cloud has collapsed: every particle gives the observation {} zero likelihood. "
     "More particles, a wider observation density or a better proposal may help"
@@ -36,68 +47,76 @@ class CollapseError(ValueError):
 
 
 class Step:
-    """What `evidence_log` and the smoothers need of a step. Its arrays are never written to."""
+    """What `evidence_log` and the smoothers need of a step. Its arrays are never written to.
+
+    `y` is None after `predict` alone, and `moving` false after `update` alone.
+    """
 
     __slots__ = (
-        "ancestors",
-        "bank",
-        "cond",
-        "log_likelihood",
-        "log_priors",
-        "particles",
-        "weights",
-        "y",
-    )
+        "ancestors", "bank", "cond", "effective_size", "log_likelihood", "log_priors", "moving",
+        "particles", "sensor", "transition", "weights", "y",
+    )  # fmt: skip
 
-    def __init__(self, y: Any, cond: Any, log_priors: Any) -> None:
-        self.y, self.cond = y, cond
+    def __init__(self, y: Any, cond: Array, moving: bool) -> None:
+        self.y, self.cond, self.moving = y, cond, moving
+        self.transition: Any = None
+        self.sensor: Any = None
         # The moved particles, and their log weights before the observation (None if equal).
         self.particles: Any = None
-        self.log_priors = log_priors
+        self.log_priors: Any = None
         # Their weights after it, and which of them resampling kept (None if there was none).
         self.weights: Any = None
         self.ancestors: Any = None
-        self.log_likelihood = 0.0
+        self.log_likelihood, self.effective_size = 0.0, 0.0
         self.bank: Any = None  # of the marginalized filter: its Kalman filters' part of the step
-
-    def saved(self) -> dict[str, Any]:
-        """The part that outlives a series, as plain values."""
-        names = ("y", "cond", "particles", "log_priors", "log_likelihood", "bank")
-        return {name: getattr(self, name) for name in names}
-
-
-def restored(saved: dict[str, Any]) -> Step:
-    """The inverse of `Step.saved`."""
-    step = Step(saved["y"], saved["cond"], saved["log_priors"])
-    step.particles, step.bank = saved["particles"], saved["bank"]
-    step.log_likelihood = saved["log_likelihood"]
-    return step
 
 
 class ParticleEngine(Filter):
-    """What the particle filters do alike.
+    """What the particle filters do alike. A subclass supplies the methods that raise here.
 
-    A subclass supplies ``_advance``, ``_log_likelihoods`` and the sizes of its input.
     A step replaces the posterior's arrays and never writes to them, so undoing one is cheap.
     """
 
-    __slots__ = ("_latest", "_pdf", "_rng", "_scheme", "_steps", "_threshold")
+    __slots__ = (
+        "_buffers", "_built_in", "_latest", "_pdf", "_regularize", "_rng", "_scheme", "_steps",
+        "_threshold",
+    )  # fmt: skip
 
-    def _set_options(self, resampling: str, resample_threshold: float, rng: Any) -> None:
-        self.resampling, self.resample_threshold = resampling, resample_threshold
+    def _set_options(
+        self, built_in: Any, resampling: str, threshold: float, regularize: Any, rng: Any
+    ) -> None:
+        self._built_in, self._scheme = built_in, scheme_number(resampling)
+        self._threshold, self._regularize = _as_threshold(threshold), _as_bandwidth(regularize)
         self._rng = None if rng is None else arrays.as_generator(rng)
         self._steps = 0
         self._latest: Step | None = None
+        self._buffers: _resampling.Buffers | None = None
+
+    def _first_draws(self, init_pdf: CPdf, count: int) -> Array:
+        rng, size = arrays.as_generator(self._rng), init_pdf.shape()
+        if overrides(init_pdf, CPdf, ("samples",)):
+            with streams.global_stream_from(rng):
+                draws = init_pdf.samples(count)
+            return rows.as_draws(draws, count, size, init_pdf._result_of("samples"))
+        outer = self._enter(count, size)
+        try:
+            return init_pdf._draw(np.empty((count, 0)), rng)
+        finally:
+            self._leave(outer)
 
     def _set_posterior(self, pdf: CloudPdf, count: int) -> None:
         pdf._refresh()
         if pdf._count() != count:
             raise ValueError(f"init_pdf must have n = {count} particles, got {pdf._count()}")
         self._pdf = pdf
-        # glibc hands freed memory back to the system, to be faulted in again at the next step,
-        # once it exceeds twice the largest block (up to 32 MiB) that it has seen freed. So show
-        # it one that is half of a step's working set. The block is never touched.
-        np.empty(min(5 * count * pdf.shape(), 4_000_000))
+
+    def _note_angles(self, density: CPdf, first: int) -> None:
+        """Mark the particles' angles that `density` knows, whose [x, cond] has them at `first`."""
+        pdf = self._pdf
+        for position in density._angle_positions():
+            column = position - first
+            if 0 <= column < pdf._points.shape[1] and column not in pdf._angles:
+                pdf._angles = sorted([*pdf._angles, column])
 
     @property
     def resampling(self) -> str:
@@ -115,33 +134,61 @@ class ParticleEngine(Filter):
 
     @resample_threshold.setter
     def resample_threshold(self, value: float) -> None:
-        share = value if type(value) is float else arrays.as_number(value, "resample_threshold")
-        if not 0 <= share <= 1:
-            raise ValueError(f"resample_threshold must be a share of n, in [0, 1]; got {value}")
-        self._threshold = share
+        self._threshold = _as_threshold(value)
+
+    @property
+    def regularize(self) -> bool | float:
+        """Whether a kernel blurs the particles after resampling, or its bandwidth."""
+        return self._regularize
+
+    @regularize.setter
+    def regularize(self, value: bool | float) -> None:
+        self._regularize = _as_bandwidth(value)
+
+    @property
+    def effective_size(self) -> float:
+        """The effective sample size of the latest step's weights, before any resampling."""
+        if self._latest is None:
+            return self._pdf.effective_sample_size()
+        return self._latest.effective_size
 
     def posterior(self) -> Any:
+        """Return the weighted cloud: the filter's own object, which the next step changes."""
         return self._pdf
 
     def bayes(self, yt: ArrayLike, cond: ArrayLike | None = None) -> bool:
-        number, checkpoint = self._steps, self._checkpoint()
+        """Move one step on and take in the observation `yt`, NaN where missing. Returns True."""
+        if not (overrides(self, self._built_in, _HALVES) and self._extends_halves()):
+            self._take(yt, cond, True, True, None)
+            return True
+        filt: Any = self
+        checkpoint = self._checkpoint()
         try:
-            y = self._as_observation(yt).copy()
-            size = self._cond_size(cond, 0)
-            u = arrays.as_condition(cond, size, "cond").copy() if size else arrays.NOTHING
-            self._pdf._refresh()
-            self._step(y, u, arrays.as_generator(self._rng), None, 0)
-        except BaseException as error:
+            filt.predict(cond)
+            filt.update(yt, cond)
+        except BaseException:
             self._roll_back(checkpoint)
-            name_step(error, f"at step {number}")
             raise
         return True
 
+    def predict(self, cond: ArrayLike | None = None) -> None:
+        """Move one step on without an observation: the first half of `bayes`.
+
+        The particles are drawn from the transition, as a proposal needs the observation.
+        """
+        self._take(None, cond, True, False, None)
+
     def evidence_log(self, yt: ArrayLike) -> float:
+        """Return the log density of `yt` as the latest step predicted it.
+
+        Between `predict` and `update` that is by the cloud as it stands, and nothing changes.
+        """
         step = self._latest
         if step is None:
             raise RuntimeError("evidence_log() is about the latest step: call bayes() first")
-        y = self._as_observation(yt)
+        if step.y is None:
+            return self._trial_evidence(yt, step.cond if len(step.cond) else None)
+        y = arrays.as_observation(yt, len(step.y), "yt")
         if _numpy.same(y, step.y):
             return step.log_likelihood
         if _is_missing(y):
@@ -152,9 +199,9 @@ class ParticleEngine(Filter):
     def run(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
         """Filter a series, leaving the filter where one `bayes` call a step would.
 
-        The filter's present state is the prior, on the step before ``ys[0]``. Moments are those of
-        the weighted particles, before resampling adds its noise. If a step raises, the filter is
-        left as it was before the call.
+        The filter's present state is the prior, on the step before ``ys[0]``. Moments and
+        `effective_sizes` are those of the weighted particles, before resampling adds its noise. If
+        a step raises, the filter is left as it was before the call.
 
         Parameters
         ----------
@@ -165,6 +212,144 @@ class ParticleEngine(Filter):
         """
         return self._sweep(ys, conds, None)
 
+    def _take(self, yt: Any, cond: Any, moving: bool, weighing: bool, settings: Any) -> None:
+        """Take a step or half of one, under other `settings` if given; undo it if it fails."""
+        number, checkpoint = self._steps, self._checkpoint()
+        own: list[Any] = []
+        outer = self._enter(self._pdf._count(), self._pdf._rv.dimension)
+        try:
+            if settings is not None or overrides(self, self._built_in, _SETTINGS):
+                self._borrow(settings, own)
+            y = None
+            if weighing:
+                size = self._observation_size() or max(arrays.as_floats(yt, "yt").size, 1)
+                y = _numpy.copied(arrays.as_observation(yt, size, "yt"))
+            u, size = arrays.NOTHING, self._cond_size(cond, 0, moving, weighing)
+            if size:
+                u = _numpy.copied(arrays.as_condition(cond, size, "cond"))
+            self._pdf._refresh()
+            self._step(Step(y, u, moving), arrays.as_generator(self._rng), None, None, 0)
+        except BaseException as error:
+            self._roll_back(checkpoint)
+            name_step(error, f"at step {number if moving else max(number - 1, 0)}")
+            raise
+        finally:
+            self._leave(outer)
+            for setting, value in reversed(own):
+                setting.__set__(self, value)
+
+    def _borrow(self, settings: Any, own: list[Any]) -> None:
+        """Set what a subclass's properties give, and `settings`; `own` gets what they replace."""
+        built_in, wanted = self._built_in, []
+        for name in _SETTINGS:
+            if hasattr(built_in, name) and overrides(self, built_in, (name,)):
+                wanted.append((name, getattr(self, name)))
+        for name, value in wanted + (settings or []):
+            setting = getattr(built_in, name)
+            own.append((setting, setting.__get__(self)))
+            setting.__set__(self, value)
+
+    def _extends_halves(self) -> bool:
+        """Tell overrides of `predict` and `update` from methods that only share their names.
+
+        Subclasses had such methods before this class did. An override calls its base's method.
+        """
+        for name in _HALVES:
+            if not overrides(self, self._built_in, (name,)):
+                continue
+            method = getattr(self, name)
+            code = getattr(getattr(method, "__wrapped__", method), "__code__", None)
+            if not callable(method) or (code is not None and "bayes" in code.co_names):
+                return False
+            if code is not None and name not in code.co_names and name not in vars(self):
+                warn(
+                    f"bayes() passes over {type(self).__name__}.{name}(), which does not call its "
+                    "base's. Override bayes() to use it, or rename it if it is no part of a step"
+                )
+                return False
+        return True
+
+    def _trial_evidence(self, yt: Any, cond: Any) -> float:
+        checkpoint = self._checkpoint()
+        try:
+            self._take(yt, cond, False, True, [("resample_threshold", 0.0)])
+            return 0.0 if self._latest is None else self._latest.log_likelihood
+        except CollapseError:
+            return -_INFINITY
+        finally:
+            self._roll_back(checkpoint)
+
+    def _step(self, step: Step, rng: Generator, means: Any, covs: Any, row: int) -> None:
+        """Move, weigh and resample; the moments go to one row of `means` and `covs`, if given."""
+        pdf = self._pdf
+        self._latest = None  # frees its arrays for this step to use
+        step.log_priors = pdf._log_weights
+        if not step.moving:  # the user may hold the posterior's array, and write to it
+            step.particles = pdf._points if pdf._particles is None else pdf._points.copy()
+        logs = self._advance(step, step.y is not None and not _is_missing(step.y), rng)
+        if not _densities.all_above(step.particles, -_INFINITY):
+            raise FloatingPointError("the particles overflowed: the model is unstable")
+        pdf._particles, pdf._points = None, step.particles
+        count = len(step.particles)
+        kind = EmpPdf if isinstance(pdf, EmpPdf) else MarginalizedEmpPdf
+        plain = not overrides(pdf, kind, _CLOUD_METHODS)
+
+        if logs is None:
+            step.weights, logs = pdf._current_weights(), step.log_priors
+            effective = count if logs is None else 1 / np.dot(step.weights, step.weights)
+            due = self._threshold == 1 or effective < self._threshold * count
+            due = due and logs is not None and step.y is not None
+        else:
+            keep_logs = self._threshold < 1 or not plain
+            step.weights = _numpy.new_vector(count) if keep_logs else logs
+            step.log_likelihood, effective = _weigh(step, logs, step.weights)
+            if step.log_likelihood == -_INFINITY:
+                raise CollapseError(_COLLAPSED.format(step.y))
+            due = self._threshold == 1 or effective < self._threshold * count
+            if not (due and plain):
+                equal = math.log(count) if step.log_priors is None else 0
+                _numpy.subtract(logs, step.log_likelihood + equal)
+        step.effective_size = effective
+
+        pdf._set_weights(step.weights, logs)
+        if not plain:
+            self._moments_by_methods(step, means, covs, row)
+        elif means is not None:
+            pdf._write_moments(step.weights, means, covs, row)
+        if due:
+            self._resample(step, plain, rng)
+        self._latest = step
+        self._steps += step.moving
+
+    def _moments_by_methods(self, step: Step, means: Any, covs: Any, row: int) -> None:
+        pdf: Any = self._pdf
+        if overrides(pdf, CloudPdf, ("normalise_weights",)):
+            pdf.normalise_weights()
+            self._pdf._refresh()
+            step.weights = self._pdf._current_weights()
+        if means is not None:
+            means[row], covs[row] = pdf.mean(), pdf.covariance()
+
+    def _resample(self, step: Step, plain: bool, rng: Generator) -> None:
+        pdf, regularize = self._pdf, self._regularize
+        if regularize is not False:
+            points = unwrapped(pdf._points, step.weights, pdf._angles)
+            pdf._particles, pdf._points = None, points
+        if not plain and overrides(pdf, CloudPdf, ("resample",)):
+            untyped: Any = pdf
+            with streams.global_stream_from(rng):
+                untyped.resample()
+            pdf._refresh()
+        else:
+            step.ancestors = pdf._survivors(self._scheme, rng)
+            pdf._select(step.ancestors)
+        if regularize is not False:
+            count, size = points.shape
+            if regularize is True:  # Silverman's rule, the best for a normal posterior
+                regularize = (4 / (count * (size + 2))) ** (1 / (size + 4))
+            pdf._points = regularized(pdf._points, points, step.weights, regularize, rng)
+            pdf._particles = None
+
     def _smooth(self, ys: Any, conds: Any, moves: Any) -> Estimates:
         tries = arrays.as_count(moves, 0, "moves")
         if overrides(self._pdf, CloudPdf, ("resample",)):
@@ -173,8 +358,14 @@ class ParticleEngine(Filter):
                 f"smooth() needs each particle's parent, which {name}.resample() hides; "
                 "override get_resample_indices() instead"
             )
+        if self.regularize:
+            raise NotImplementedError(
+                "smooth() needs particles that move by the transition alone: set regularize to "
+                "False. The last filtered estimate of a static parameter is its smoothed one"
+            )
         checkpoint = self._checkpoint()
         history: list[Any] = []
+        outer = self._enter(self._pdf._count(), self._pdf._rv.dimension)
         try:
             out = self._sweep(ys, conds, history)
             # A stream of its own, so that the filter's is left where `run` would leave it.
@@ -186,144 +377,101 @@ class ParticleEngine(Filter):
         except BaseException:
             self._roll_back(checkpoint)
             raise
+        finally:
+            self._leave(outer)
         return out
 
     def _sweep(self, ys: Any, conds: Any, history: Any) -> Estimates:
-        series = self._as_series(ys)
-        count, width = len(series), self._cond_size(conds, 1)
+        series = arrays.as_floats(ys, "ys")
+        size = 0 if overrides(self, self._built_in, _SETTINGS) else self._observation_size()
+        size = size or (max(series.shape[1], 1) if series.ndim > 1 else 1)
+        series = arrays.as_series(series, size, "ys")
+        count = len(series)
         out = blank_estimates(count, self._pdf.shape())
-        first, checkpoint = self._steps, self._checkpoint()
-        if overrides(self, ParticleEngine, ("bayes", "posterior", "evidence_log")):
-            try:
-                self._sweep_by_bayes(series, conds, history, out)
-            except BaseException:
-                self._roll_back(checkpoint)
-                raise
+        sizes = out.effective_sizes = np.empty(count)
+        if overrides(self, self._built_in, _STEP_PARTS):
+            self._sweep_by_bayes(series, conds, history, out)
             return out
 
+        width = self._cond_size(conds, 1, True, True)
         controls = arrays.as_conditions(conds, count, width, "conds") if width else None
-        rng, u, evidences, t = arrays.as_generator(self._rng), arrays.NOTHING, [], 0
+        means, covs, evidences = out
+        rng, u, t = arrays.as_generator(self._rng), arrays.NOTHING, 0
+        first, checkpoint = self._steps, self._checkpoint()
+        outer = self._enter(self._pdf._count(), self._pdf._rv.dimension)
         try:
             self._pdf._refresh()
             for t in range(count):
                 if controls is not None:
                     u = _densities.get_row(controls, t)
-                step = self._step(_densities.get_row(series, t), u, rng, out, t)
-                evidences.append(step.log_likelihood)
+                step = Step(_densities.get_row(series, t), u, True)
+                self._step(step, rng, means, covs, t)
+                _densities.set_item(evidences, t, step.log_likelihood)
+                _densities.set_item(sizes, t, step.effective_size)
                 if history is not None:
                     history.append(self._remember(step, False))
         except BaseException as error:
             self._roll_back(checkpoint)
             name_step(error, f"at step {first + t} (ys[{t}])")
             raise
-        out.log_likelihoods[:] = evidences
+        finally:
+            self._leave(outer)
         return out
 
-    def _sweep_by_bayes(self, series: Array, conds: Any, history: Any, out: Estimates) -> None:
+    def _sweep_by_bayes(self, series: Array, conds: Any, history: Any, out: Any) -> None:
         """A subclass's own step may change anything, so the moments are those that it leaves."""
-        first = self._steps
-        for t, _ in step_through(self, series, conds, out):
-            if history is not None:
-                if self._latest is None or self._steps != first + t + 1:
+        first, checkpoint = self._steps + 1, self._checkpoint()
+        try:
+            for t, _ in step_through(self, series, conds, out):
+                out.effective_sizes[t], step = self.effective_size, self._latest
+                if history is None:
+                    continue
+                if step is None or step.y is None or not step.moving or self._steps != first + t:
                     raise NotImplementedError(
-                        f"smooth() needs {type(self).__name__}.bayes() to call its base's once"
+                        f"smooth() needs each step of {type(self).__name__} to be one call of its "
+                        "base's bayes(), with no override of predict() or update()"
                     )
-                history.append(self._remember(self._latest, True))
+                history.append(self._remember(step, True))
+        except BaseException:
+            self._roll_back(checkpoint)
+            raise
 
-    def _as_series(self, ys: ArrayLike) -> Array:
-        series = arrays.as_floats(ys, "ys")
-        size = self._observation_size() or (max(series.shape[1], 1) if series.ndim > 1 else 1)
-        return arrays.as_series(series, size, "ys")
+    def _enter(self, count: int, size: int) -> Any:
+        """Let the arrays of a large cloud reuse this filter's memory, until `_leave`."""
+        if count * size < _LARGE_CLOUD:
+            return None
+        if self._buffers is None:
+            self._buffers = _resampling.Buffers()
+        return self._buffers.enter()
 
-    def _step(self, y: Array, cond: Array, rng: Generator, out: Any, row: int) -> Step:
-        """Move, weigh and resample; the moments go to one row of `out`, if that is given."""
-        pdf = self._pdf
-        self._latest = None  # frees its arrays for this step to use
-        step = Step(y, cond, pdf._log_weights)
-        logs = self._advance(step, not _is_missing(y), rng)
-        if not _densities.all_above(step.particles, -_INFINITY):
-            raise FloatingPointError("the particles overflowed: the model is unstable")
-        pdf._particles, pdf._points = None, step.particles
-        count = len(step.particles)
-        kind = EmpPdf if isinstance(pdf, EmpPdf) else MarginalizedEmpPdf
-        plain = not overrides(pdf, kind, _CLOUD_METHODS)
-
-        if logs is None:
-            step.weights, logs = pdf._current_weights(), step.log_priors
-            effective = count if logs is None else 1 / np.dot(step.weights, step.weights)
-            due = logs is not None and (self._threshold == 1 or effective < self._threshold * count)
-        else:
-            keep_logs = self._threshold < 1 or not plain
-            step.weights = _numpy.new_vector(count) if keep_logs else logs
-            step.log_likelihood, effective = _weigh(step, logs, step.weights)
-            if step.log_likelihood == -_INFINITY:
-                raise CollapseError(_COLLAPSED.format(y))
-            due = self._threshold == 1 or effective < self._threshold * count
-            if not (due and plain):
-                equal = math.log(count) if step.log_priors is None else 0
-                _numpy.subtract(logs, step.log_likelihood + equal)
-
-        if plain:
-            if out is not None:
-                pdf._write_moments(step.weights, out.means, out.covs, row)
-            if due:
-                step.ancestors = _resampling.ancestors(step.weights, self._scheme, rng)
-                pdf._select(step.ancestors)
-            else:
-                pdf._set_weights(step.weights, logs)
-        else:
-            pdf._set_weights(step.weights, logs)
-            self._finish_by_methods(step, due, rng, out, row)
-        self._latest = step
-        self._steps += 1
-        return step
-
-    def _finish_by_methods(self, step: Step, due: bool, rng: Generator, out: Any, row: int) -> None:
-        """End a step through the public methods of a posterior that may override them."""
-        pdf = self._pdf
-        untyped: Any = pdf
-        if overrides(pdf, CloudPdf, ("normalise_weights",)):
-            untyped.normalise_weights()
-            pdf._refresh()
-            step.weights = pdf._current_weights()
-        if out is not None:
-            out.means[row], out.covs[row] = untyped.mean(), untyped.covariance()
-        if due and overrides(pdf, CloudPdf, ("resample",)):
-            with streams.global_stream_from(rng):
-                untyped.resample()
-            pdf._refresh()
-        elif due:
-            step.ancestors = pdf._survivors(self._scheme, rng)
-            pdf._select(step.ancestors)
+    def _leave(self, outer: Any) -> None:
+        if outer is not None and self._buffers is not None:
+            self._buffers.leave(outer)
 
     def _checkpoint(self) -> tuple[Any, ...]:
-        stream = None if self._rng is None else self._rng.bit_generator.state
-        return self._pdf._save(), self._latest, self._steps, stream
+        place = None if self._rng is None else _random.position(self._rng)
+        return self._pdf._save(), self._latest, self._steps, place
 
     def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:
-        cloud, self._latest, self._steps, stream = checkpoint
+        cloud, self._latest, self._steps, place = checkpoint
         self._pdf._restore(cloud)
         if self._rng is not None:
-            self._rng.bit_generator.state = stream
-
-    def _as_observation(self, yt: ArrayLike) -> Array:
-        size = self._observation_size()
-        return arrays.as_observation(yt, size or max(arrays.as_floats(yt, "yt").size, 1), "yt")
+            _random.rewind(self._rng, place)
 
     def _observation_size(self) -> int:
         """The number of outputs; 0 if the data must tell."""
         raise NotImplementedError
 
-    def _cond_size(self, given: Any, axis: int) -> int:
+    def _cond_size(self, given: Any, axis: int, moving: bool, weighing: bool) -> int:
         """The size of the condition, 0 if it is of no use; an axis of the `given` one may tell."""
         raise NotImplementedError
 
     def _advance(self, step: Step, observed: bool, rng: Generator) -> Any:
-        """Set ``step.particles``; if `observed`, return their log-likelihoods in a new array."""
+        """Set a moving step's particles; if `observed`, return log-likelihoods in a new array."""
         raise NotImplementedError
 
     def _log_likelihoods(self, step: Step, y: Array) -> Array:
-        """The log-likelihoods that `_advance` would have returned for another observation."""
+        """What `_advance` would have returned for another observation."""
         raise NotImplementedError
 
     def _remember(self, step: Step, changing: bool) -> Any:
@@ -335,59 +483,50 @@ class ParticleEngine(Filter):
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
+        step = self._latest
         return {
             **super().__getstate__(),
             "posterior": self._pdf,
-            "resampling": self.resampling,
+            "resampling": _resampling.SCHEMES[self._scheme],
             "resample_threshold": self._threshold,
+            "regularize": self._regularize,
             "rng": self._rng,
             "steps": self._steps,
-            "latest": None if self._latest is None else self._latest.saved(),
+            "latest": None if step is None else {name: getattr(step, name) for name in _SAVED},
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._set_options(state["resampling"], state["resample_threshold"], state["rng"])
+    def _resume(self, built_in: Any, state: dict[str, Any]) -> None:
+        threshold, regularize = state["resample_threshold"], state.get("regularize", False)
+        self._set_options(built_in, state["resampling"], threshold, regularize, state["rng"])
         self._pdf, self._steps = state["posterior"], state["steps"]
-        self._latest = None if state["latest"] is None else restored(state["latest"])
+        if state["latest"] is not None:
+            self._latest = Step(None, arrays.NOTHING, True)
+            unsaved = {"effective_size": math.nan, "sensor": state.get("p_yt_xt")}  # by 1.0.0
+            for name, value in {**unsaved, **state["latest"]}.items():
+                setattr(self._latest, name, value)
 
 
-_INFINITY = math.inf
+def conditions(pdf: CPdf, particles: Array, cond: Array) -> Array:
+    """The conditions of a transition or a sensor: the particles, and `cond` if it has room."""
+    if len(cond) == 0 or pdf.cond_shape() == particles.shape[1]:
+        return particles
+    return _resampling.join(particles, cond)
 
 
-def as_cpdf(value: Any, name: str) -> CPdf:
-    """Return `value`, or raise if it is not a density."""
-    if not isinstance(value, CPdf):
-        raise TypeError(f"{name} must be a CPdf, got {value!r}")
-    return value
+def _as_threshold(value: Any) -> float:
+    share = value if type(value) is float else arrays.as_number(value, "resample_threshold")
+    if not 0 <= share <= 1:
+        raise ValueError(f"resample_threshold must be a share of n, in [0, 1]; got {value}")
+    return share
 
 
-def as_transition(value: Any, size: int, name: str) -> CPdf:
-    """Return a density of `size` coordinates given as many, and perhaps a condition after them."""
-    pdf = as_cpdf(value, name)
-    if pdf.shape() != size or pdf.cond_shape() < size:
-        raise ValueError(
-            f"{name} must have shape {size} and a cond_shape of at least {size}, "
-            f"got {pdf.shape()} and {pdf.cond_shape()}"
-        )
-    return pdf
-
-
-def conditions(transition: CPdf, previous: Array, cond: Array) -> Array:
-    """The conditions of a transition: the previous particles, and `cond` if it has room."""
-    if len(cond) == 0 or transition.cond_shape() == previous.shape[1]:
-        return previous
-    return _resampling.join(previous, cond)
-
-
-def first_draws(init_pdf: CPdf, count: int, rng: Any) -> Array:
-    """The initial particles, in a new array."""
-    generator = arrays.as_generator(rng)
-    if not overrides(init_pdf, CPdf, ("samples",)):
-        return init_pdf._draw(np.empty((count, 0)), generator)
-    with streams.global_stream_from(generator):
-        draws = init_pdf.samples(count)
-    return rows.as_draws(draws, count, init_pdf.shape(), init_pdf._result_of("samples"))
+def _as_bandwidth(value: Any) -> bool | float:
+    if isinstance(value, (bool, np.bool_)):
+        return bool(value)
+    bandwidth = arrays.as_number(value, "regularize")
+    if bandwidth < 0:
+        raise ValueError(f"regularize must be True, False or a bandwidth above 0, got {value}")
+    return bandwidth if bandwidth else False
 
 
 def _is_missing(y: Array) -> bool:

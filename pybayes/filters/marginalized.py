@@ -18,18 +18,13 @@ import pybayes.filters._backward_marginalized as backward_marginalized
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._numpy as _numpy
+from pybayes._core.callbacks import Callback, Function
 from pybayes._core.state import TrackedArray, TrackedCovariance
 from pybayes._core.types import Array
-from pybayes.filters._engine import (
-    ParticleEngine,
-    Step,
-    as_cpdf,
-    as_transition,
-    conditions,
-    first_draws,
-)
+from pybayes.filters._engine import ParticleEngine, Step, conditions
 from pybayes.filters.base import Estimates, Filter
 from pybayes.filters.kalman import KalmanFilter
+from pybayes.pdfs._parts import as_part, as_transition
 from pybayes.pdfs.base import CPdf, Pdf
 from pybayes.pdfs.empirical_marginalized import MarginalizedEmpPdf, from_stacks
 from pybayes.pdfs.gauss import GaussPdf
@@ -66,12 +61,21 @@ class MarginalizedParticleFilter(ParticleEngine):
     kalman_class : type
         Any class but `KalmanFilter` itself is instantiated for each particle, which is far
         slower. Its constructor also gets any other entries of `kalman_args`.
-    kalman_params : callable, optional
+    kalman_params : callable or dict, optional
         From the particles of b, (N, d), to a dict of stacks (N, rows, columns) under any of the
         names ``A B C D Q R``, which take the place of those in `kalman_args`. A stack of scalars
-        may be (N,). By default b is one number, the variance of both noises: Q = b I and R = b I.
-    resampling, resample_threshold, rng
-        As for `ParticleFilter`.
+        may be (N,). Or a dict with a function for each stack, which may be compiled. By default b
+        is one number, the variance of both noises: Q = b I and R = b I.
+    resampling, resample_threshold, regularize, rng
+        As for `ParticleFilter`. The kernel of `regularize` blurs b alone.
+
+    Examples
+    --------
+    >>> start = pb.ProdPdf([pb.GaussPdf([0.0], [[1.0]]), pb.UniPdf([0.5], [2.0])])
+    >>> matrices = {"A": [[1.0]], "C": [[1.0]]}
+    >>> mpf = pb.MarginalizedParticleFilter(1000, start, pb.GammaCPdf(0.1), matrices, rng=0)
+    >>> mpf.run([0.3, 1.1, 0.8]).means.shape  # a, then b
+    (3, 2)
     """
 
     __slots__ = ("_mixture", "_model", "_transition")
@@ -84,15 +88,16 @@ class MarginalizedParticleFilter(ParticleEngine):
         kalman_args: Mapping[str, Any],
         kalman_class: type[Filter] = KalmanFilter,
         *,
-        kalman_params: Callable[[Array], Mapping[str, Any]] | None = None,
+        kalman_params: Callable[[Array], Mapping[str, Any]] | Mapping[str, Function] | None = None,
         resampling: str = "systematic",
         resample_threshold: float = 1.0,
+        regularize: bool | float = False,
         rng: Any = None,
     ) -> None:
         count = arrays.as_count(n, 1, "n")
         if not isinstance(init_pdf, Pdf):
             raise TypeError(f"init_pdf must be a Pdf, got {init_pdf!r}")
-        size = as_cpdf(p_bt_btp, "p_bt_btp").shape()
+        size = as_part(p_bt_btp, "p_bt_btp", True).shape()
         self._transition = as_transition(p_bt_btp, size, "p_bt_btp")
         linear = init_pdf.shape() - size
         if linear < 1:
@@ -106,16 +111,19 @@ class MarginalizedParticleFilter(ParticleEngine):
             )
         self._model = _LinearPart(linear, kalman_args, kalman_class, kalman_params)
         self._check_room(self._transition)
-        self._set_options(resampling, resample_threshold, rng)
+        self._set_options(
+            MarginalizedParticleFilter, resampling, resample_threshold, regularize, rng
+        )
         if isinstance(init_pdf, MarginalizedEmpPdf):
             self._mixture = init_pdf
             arrays.check_shape(init_pdf.particles, ("N", size), "the particles of init_pdf")
         else:
-            draws = first_draws(init_pdf, count, self._rng)
+            draws = self._first_draws(init_pdf, count)
             means, particles = draws[:, :linear].copy(), draws[:, linear:].copy()
             covs = np.tile(np.eye(linear), (count, 1, 1))
             self._mixture = from_stacks(means, covs, particles, init_pdf.rv)
         self._set_posterior(self._mixture, count)
+        self._note_angles(self._transition, 0)
 
     def _check_room(self, p_bt_btp: CPdf) -> None:
         room = p_bt_btp.cond_shape() - p_bt_btp.shape()
@@ -134,6 +142,41 @@ class MarginalizedParticleFilter(ParticleEngine):
         dynamics = as_transition(value, self._transition.shape(), "p_bt_btp")
         self._check_room(dynamics)
         self._transition = dynamics
+        self._note_angles(self._transition, 0)
+
+    @property
+    def memp(self) -> MarginalizedEmpPdf:
+        """The posterior, by its name in PyBayes 0.3."""
+        return self._mixture
+
+    @property
+    def kalmans(self) -> Any:
+        """Each particle's Kalman filter, in an array of objects that is made on demand.
+
+        Their posteriors are ``memp.gausses``. Edits count in the next step, which replaces them.
+        """
+        pdf, model, step = self._mixture, self._model, self._latest
+        pdf._refresh()
+        gausses, kalmans = pdf.gausses, pdf._kalmans
+        if kalmans is None or [id(each.posterior()) for each in kalmans] != list(map(id, gausses)):
+            j = model.j or (0 if step is None or step.y is None else len(step.y))
+            k = model.k or (0 if step is None else len(step.cond))
+            matrices, varying = model.matrices(pdf._points, j, k, "")
+            pdf._kalmans = model.objects(kalmans, matrices, varying, gausses)
+            gausses[:] = [each.posterior() for each in pdf._kalmans]
+        return pdf._kalmans
+
+    def update(self, yt: ArrayLike, cond: ArrayLike | None = None) -> None:
+        """Take in an observation of the present step: the second half of `bayes`.
+
+        Parameters
+        ----------
+        yt : array_like, (j,)
+            NaN where missing.
+        cond : array_like, (k,), optional
+            The control input of D.
+        """
+        self._take(yt, cond, False, True, None)
 
     def smooth(self, ys: ArrayLike, conds: ArrayLike | None = None, *, moves: int = 4) -> Estimates:
         """As `run`, but each step's moments are given all of `ys`.
@@ -147,8 +190,11 @@ class MarginalizedParticleFilter(ParticleEngine):
     def _observation_size(self) -> int:
         return self._model.j
 
-    def _cond_size(self, given: Any, axis: int) -> int:
-        size = self._model.k or self._transition.cond_shape() - self._transition.shape()
+    def _cond_size(self, given: Any, axis: int, moving: bool, weighing: bool) -> int:
+        room = self._transition.cond_shape() - self._transition.shape()
+        if given is None and not (moving and weighing):  # `matrices` tells if B or D needs one
+            return room if moving else 0
+        size = self._model.k or room
         if size or given is None or self._model.kalman_params is None:
             return size
         shape = arrays.as_floats(given, "cond").shape  # it may be meant for a varying B or D
@@ -156,19 +202,27 @@ class MarginalizedParticleFilter(ParticleEngine):
 
     def _advance(self, step: Step, observed: bool, rng: Generator) -> Any:
         pdf, model, y, u = self._mixture, self._model, step.y, step.cond
-        conds = conditions(self._transition, pdf._points, u)
-        step.particles = self._transition._draw(conds, rng)
-        matrices, varying = model.matrices(step.particles, len(y), len(u))
-        A, B, C, D, Q, R = matrices
-        kalmans = None
-        if model.kalman_class is KalmanFilter:
+        if step.moving:
+            step.transition, conds = self._transition, conditions(self._transition, pdf._points, u)
+            step.particles = self._transition._draw(conds, rng)
+        needed = "ABQ" if y is None else "ABCDQR" if step.moving else "CDR"
+        j = model.j if y is None else len(y)
+        matrices, varying = model.matrices(step.particles, j, len(u), needed)
+        kalmans = pdf._kalmans
+        if model.kalman_class is KalmanFilter and not model.edited(kalmans, matrices, varying):
+            A, B, C, D, Q, R = matrices
+            if y is None:  # as a whole step with nothing observed
+                C, D, R, y = np.zeros((1, model.n)), None, np.ones((1, 1)), np.full(1, np.nan)
+            elif not step.moving:  # as one of a state that stands still
+                A, B, Q = np.eye(model.n), None, np.zeros((model.n, model.n))
             means, covs, logs = _kalman.step_bank(A, B, C, D, Q, R, y, u, pdf._means, pdf._covs)
+            matrices, kalmans = (A, B, C, D, Q, R), None
         else:
-            control = None if B is None and D is None else u
+            control = u if len(u) and not (matrices[1] is None and matrices[3] is None) else None
             with streams.global_stream_from(rng):
-                means, covs, logs, kalmans = model.step_objects(
-                    pdf._kalmans, matrices, varying, y, control, pdf._means, pdf._covs
-                )
+                priors = list(map(GaussPdf, pdf._means.copy(), pdf._covs.copy()))
+                kalmans = model.objects(kalmans, matrices, varying, priors)
+                means, covs, logs = _step_objects(kalmans, y, control, step.moving)
         if not (_densities.all_above(means, -math.inf) and _densities.all_above(covs, -math.inf)):
             raise FloatingPointError("the linear state overflowed: the model is unstable")
         step.bank = {
@@ -181,7 +235,6 @@ class MarginalizedParticleFilter(ParticleEngine):
         return logs if observed else None
 
     def _log_likelihoods(self, step: Step, y: Array) -> Array:
-        arrays.check_shape(y, step.y.shape, "yt")
         if step.bank["kalman_filters"] is not None:
             return np.array([float(each.evidence_log(y)) for each in step.bank["kalman_filters"]])
         A, B, C, D, Q, R = step.bank["matrices"]
@@ -189,14 +242,14 @@ class MarginalizedParticleFilter(ParticleEngine):
         return _kalman.step_bank(A, B, C, D, Q, R, y, step.cond, means, covs)[2]
 
     def _remember(self, step: Step, changing: bool) -> Any:
-        dynamics = copy.deepcopy(self._transition) if changing else self._transition
+        dynamics = copy.deepcopy(step.transition) if changing else step.transition
         cloud = backward.Cloud(step.particles, step.weights, step.ancestors, step.cond, dynamics)
         kalmans = step.bank["kalman_filters"]
         matrices = step.bank["matrices"] if kalmans is None else _matrices_of(kalmans)
         return backward_marginalized.Bank(cloud, step.y, matrices, *step.bank["posterior"])
 
     def _smooth_back(self, history: list[Any], out: Estimates, moves: int, rng: Generator) -> None:
-        backward_marginalized.smooth_banks(history, out, moves, rng)
+        backward_marginalized.smooth_banks(history, self._pdf._angles, out, moves, rng)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -217,6 +270,9 @@ class MarginalizedParticleFilter(ParticleEngine):
             state["kalman_class"],
             state["kalman_params"],
         )
+        self._resume(MarginalizedParticleFilter, state)
+        if "regularize" not in state:  # 1.0.0 did not mark the posterior's angles
+            self._note_angles(self._transition, 0)
 
 
 class _LinearPart:
@@ -225,15 +281,22 @@ class _LinearPart:
     `j` and `k` count the outputs and the controls; each is 0 if `kalman_args` does not tell.
     """
 
-    __slots__ = ("extras", "fixed", "j", "k", "kalman_class", "kalman_params", "n")
+    __slots__ = ("_callbacks", "extras", "fixed", "j", "k", "kalman_class", "kalman_params", "n")
 
     def __init__(self, n: int, kalman_args: Any, kalman_class: Any, kalman_params: Any) -> None:
         if not isinstance(kalman_args, Mapping):
             raise TypeError(f"kalman_args must be a dict, got {kalman_args!r}")
         if not (isinstance(kalman_class, type) and issubclass(kalman_class, Filter)):
             raise TypeError(f"kalman_class must be a subclass of Filter, got {kalman_class!r}")
-        if not (kalman_params is None or callable(kalman_params)):
-            raise TypeError(f"kalman_params must be callable or None, got {kalman_params!r}")
+        if isinstance(kalman_params, Mapping):
+            kalman_params = {
+                name: Callback(function, f"kalman_params[{name!r}]", (1, 1), True).function
+                for name, function in kalman_params.items()
+            }
+        elif not (kalman_params is None or callable(kalman_params)):
+            raise TypeError(
+                f"kalman_params must be callable, a dict or None, got {kalman_params!r}"
+            )
         if kalman_args.get("state_pdf") is not None:
             raise ValueError("kalman_args must not hold state_pdf: each particle gets its own")
         known = (*_NAMES, "state_pdf")
@@ -243,6 +306,7 @@ class _LinearPart:
         self.n, self.j, self.k = n, 0, 0
         self.kalman_class: Any = kalman_class
         self.kalman_params = kalman_params
+        self._callbacks: dict[str, Callback] = {}
         self.fixed: dict[str, TrackedArray] = {}
         for name in "ACBD" if kalman_params is None else "ACBDQR":
             self._fix(name, kalman_args.get(name))
@@ -265,38 +329,50 @@ class _LinearPart:
         """A `kalman_args` that would make this model again."""
         return {**self.extras, **{name: self.fixed[name].array for name in self.fixed}}
 
-    def matrices(self, particles: Array, j: int, k: int) -> tuple[tuple[Any, ...], Any]:
-        """A, B, C, D, Q and R, each shared, stacked or None; and the names of those that vary."""
+    def matrices(
+        self, particles: Array, j: int, k: int, needed: str
+    ) -> tuple[tuple[Any, ...], Any]:
+        """A, B, C, D, Q and R, each shared, stacked or None; and the names of those that vary.
+
+        A varying one is None too if its size is unknown, which is an error if it is `needed`.
+        """
         if self.kalman_params is None:
             if not _densities.all_above(particles, -5e-324):
                 raise ValueError(f"b is a variance, but a particle has drawn {particles.min()}")
             varying = {"Q": _times_identity(particles, self.n), "R": _times_identity(particles, j)}
         else:
-            varying = self._varying(particles, j, k)
+            varying = self._varying(particles, j, k, needed)
         found = []
         for name in _NAMES:
             matrix, parameter = varying.get(name), self.fixed.get(name)
             if matrix is None and parameter is not None:
                 matrix = parameter.checked()
-            if matrix is None and name not in "BD":
+                if not k and name in needed and name in "BD":
+                    raise ValueError(f"{name} needs a control input, but cond is missing")
+            if matrix is None and name in needed and name not in "BD":
                 raise ValueError(f"neither kalman_args nor kalman_params gives the matrix {name}")
             found.append(matrix)
         return tuple(found), varying
 
-    def _varying(self, particles: Array, j: int, k: int) -> dict[str, Array]:
-        result = self.kalman_params(particles.copy())
+    def _varying(self, particles: Array, j: int, k: int, needed: str) -> dict[str, Array]:
+        separate = type(self.kalman_params) is dict
+        result = self.kalman_params if separate else self.kalman_params(_numpy.copied(particles))
         if not isinstance(result, (dict, Mapping)):
             raise TypeError(f"kalman_params must return a dict, got {type(result).__name__}")
         count, varying = len(particles), {}
         for name, value in result.items():
             if name not in _NAMES:
                 raise ValueError(f"kalman_params may return A B C D Q R, got {name!r}")
-            if value is None:
-                continue
             label, shape = _LABELS[name], _shape(name, self.n, j, k)
-            if name in "BD" and not k:
+            if value is not None and name in needed and 0 in shape:
                 raise ValueError(f"{label} needs a control input, but cond is missing")
-            stack = arrays.as_floats(value, label).copy()  # the function may reuse its memory
+            if value is None or 0 in shape:
+                continue
+            if separate:
+                if name not in self._callbacks or self._callbacks[name].shape != shape:
+                    self._callbacks[name] = Callback(value, name, shape, True, label, True)
+                value = self._callbacks[name].evaluate(particles)
+            stack = _numpy.copied(arrays.as_floats(value, label))  # the function may reuse it
             if shape == (1, 1) and stack.shape in ((count,), (count, 1)):
                 stack = stack.reshape(count, 1, 1)
             if stack.shape != shape:
@@ -308,35 +384,50 @@ class _LinearPart:
             varying[name] = stack
         return varying
 
-    def step_objects(
-        self, kalmans: Any, matrices: Any, varying: Any, y: Array, u: Any, means: Array, covs: Array
-    ) -> tuple[Array, Array, Array, Any]:
-        """`step_bank` by instances of `kalman_class`, which are returned too.
+    def edited(self, kalmans: Any, matrices: Any, varying: Any) -> bool:
+        """Tell whether a user has changed the `KalmanFilter` objects that were made to be seen."""
+        for kalman in () if kalmans is None else kalmans:
+            if type(kalman) is not KalmanFilter or vars(kalman):
+                return True
+            for name, matrix in zip(_NAMES, matrices, strict=True):
+                shared = matrix is not None and name not in varying
+                if shared and not np.array_equal(getattr(kalman, name), matrix):
+                    return True
+        return False
 
-        It steps copies, since siblings share their parent's filter and a step may be undone.
+    def objects(self, parents: Any, matrices: Any, varying: Any, posteriors: Any) -> Any:
+        """A `kalman_class` at each of `posteriors`: a new one, or a copy of its parent.
+
+        Siblings share their parent, and a step may be undone, so no parent is changed.
         """
-        count = len(means)
-        stepped = np.empty(count, dtype=object)
-        new_means, new_covs, logs = np.empty(means.shape), np.empty(covs.shape), np.empty(count)
-        for i in range(count):
+        kalmans = np.empty(len(posteriors), dtype=object)
+        for i, posterior in enumerate(posteriors):
             own = {
                 name: (M if M.ndim == 2 else M[i]).copy()
                 for name, M in zip(_NAMES, matrices, strict=True)
-                if M is not None and (kalmans is None or name in varying)
+                if M is not None and (parents is None or name in varying)
             }
-            if kalmans is None:
-                prior = GaussPdf(means[i].copy(), covs[i].copy())
-                kalman = self.kalman_class(**own, **self.extras, state_pdf=prior)
+            if parents is None:
+                kalmans[i] = self.kalman_class(**own, **self.extras, state_pdf=posterior)
             else:
-                kalman = _resumed(kalmans[i], own, means[i], covs[i], self.extras)
-            kalman.bayes(y.copy(), None if u is None else u.copy())
-            pdf, stepped[i] = kalman.posterior(), kalman
-            new_means[i], new_covs[i], logs[i] = (
-                pdf.mean(),
-                pdf.covariance(),
-                kalman.evidence_log(y),
-            )
-        return new_means, new_covs, logs, stepped
+                kalmans[i] = _resumed(parents[i], own, posterior, self.extras)
+        return kalmans
+
+
+def _step_objects(kalmans: Any, y: Any, u: Any, moving: bool) -> tuple[Array, Array, Array]:
+    """`step_bank` by filter objects."""
+    means, covs, logs = [], [], []
+    for kalman in kalmans:
+        control = None if u is None else u.copy()
+        if y is None:
+            kalman.predict(control)
+        else:
+            (kalman.bayes if moving else kalman.update)(y.copy(), control)
+        pdf = kalman.posterior()
+        means.append(pdf.mean())
+        covs.append(pdf.covariance())
+        logs.append(0.0 if y is None else kalman.evidence_log(y))
+    return np.array(means, np.float64), np.array(covs, np.float64), np.array(logs, np.float64)
 
 
 def _shape(name: str, n: int, j: Any, k: Any) -> tuple[Any, Any]:
@@ -348,14 +439,14 @@ def _times_identity(variances: Array, size: int) -> Array:
     return stack if size == 1 else stack * np.eye(size)
 
 
-def _resumed(parent: Any, own: dict[str, Array], mean: Array, cov: Array, extras: Any) -> Any:
-    """A copy of a filter with other matrices, and with any edit made to its `gausses` entry."""
+def _resumed(parent: Any, own: dict[str, Array], given: Any, extras: Any) -> Any:
+    """A copy of a filter with other matrices, and with the moments of the `given` posterior."""
     kalman = copy.deepcopy(parent, {id(value): value for value in extras.values()})
     for name, matrix in own.items():
         setattr(kalman, name, matrix)
     pdf = kalman.posterior()
-    if not (_numpy.same(pdf.mean(), mean) and _numpy.same(pdf.covariance(), cov)):
-        pdf.mu, pdf.R = mean.copy(), cov.copy()
+    if not (_numpy.same(pdf.mean(), given.mu) and _numpy.same(pdf.covariance(), given.R)):
+        pdf.mu, pdf.R = given.mean(), given.covariance()
     return kalman
 
 

@@ -6,7 +6,7 @@ cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
 cimport pybayes.wrappers._resampling as _resampling
 from pybayes._core.overrides cimport overrides
-from pybayes.filters._engine cimport ParticleEngine, Step, as_cpdf, as_transition, conditions, first_draws
+from pybayes.filters._engine cimport ParticleEngine, Step, conditions
 from pybayes.filters.base cimport Filter
 from pybayes.pdfs.base cimport CPdf, Pdf
 from pybayes.pdfs.empirical cimport EmpPdf
@@ -16,10 +16,14 @@ cdef class ParticleFilter(ParticleEngine):
     cdef CPdf _transition, _observation
     cdef object _proposal
 
+    @cython.locals(dynamics=CPdf, sensor=CPdf)
     cdef _set_model(self, Py_ssize_t size, p_xt_xtp, p_yt_xt, proposal)
+    cdef _note_model_angles(self)
     cdef Py_ssize_t _observation_size(self) except -1
-    cdef Py_ssize_t _cond_size(self, given, int axis) except -1
+    @cython.locals(size=Py_ssize_t, first=Py_ssize_t, second=Py_ssize_t)
+    cdef Py_ssize_t _cond_size(self, given, int axis, bint moving, bint weighing) except -1
     cdef _advance(self, Step step, bint observed, rng)
+    @cython.locals(sensor=CPdf)
     cdef _log_likelihoods(self, Step step, y)
     @cython.locals(pdf=object)
     cdef _move_one_by_one(self, rng)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,9 @@ import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._resampling as _resampling
 from pybayes._core.overrides import overrides
 from pybayes._core.types import Array
-from pybayes.filters._engine import (
-    ParticleEngine,
-    Step,
-    as_cpdf,
-    as_transition,
-    conditions,
-    first_draws,
-)
+from pybayes.filters._engine import ParticleEngine, Step, conditions
 from pybayes.filters.base import Estimates, Filter
+from pybayes.pdfs._parts import as_part, as_transition
 from pybayes.pdfs.base import CPdf, Pdf
 from pybayes.pdfs.empirical import EmpPdf
 
@@ -52,7 +47,7 @@ class ParticleFilter(ParticleEngine):
         The density of the state given the previous one. If its condition is longer than that,
         the `cond` of each step is appended; otherwise `cond` is ignored.
     p_yt_xt : CPdf
-        The density of the observation given the state.
+        The density of the observation given the state, and then `cond` if it has room.
     proposal : CPdf or Filter, optional
         A density of the state given ``[previous state, yt]``, then `cond` if it has room. Or a
         filter, whose posterior is drawn from after ``bayes(yt, previous state)``, particle by
@@ -61,13 +56,27 @@ class ParticleFilter(ParticleEngine):
     resample_threshold : float
         Resample when the effective sample size falls below this share of n: 1 means after every
         step, and 0 never.
+    regularize : bool or float
+        Blur the particles by a normal kernel after resampling, keeping their mean and covariance,
+        so that a static parameter does not collapse to one value. A number is the kernel's width
+        as a share of the cloud's; True takes Silverman's rule.
+    state_angles : sequence of int
+        The coordinates that are angles in radians, whose moments are taken round the circle. Those
+        that an `AdditiveNoiseCPdf` declares need not be given.
     rng : seed or Generator, optional
         By default the stream that ``np.random.seed`` sets.
 
     Notes
     -----
-    The three densities and the two resampling settings are attributes, which may be replaced
+    The three densities and the three resampling settings are attributes, which may be replaced
     between steps.
+
+    Examples
+    --------
+    >>> walk = pb.MLinGaussCPdf(cov=[[1.0]], A=[[1.0]], b=[0.0])
+    >>> pf = pb.ParticleFilter(100_000, pb.GaussPdf([0.0], [[0.0]]), walk, walk, rng=0)
+    >>> pf.run([1.0, 2.0]).means.round(1).ravel()
+    array([0.5, 1.4])
     """
 
     __slots__ = ("_observation", "_proposal", "_transition")
@@ -82,24 +91,33 @@ class ParticleFilter(ParticleEngine):
         *,
         resampling: str = "systematic",
         resample_threshold: float = 1.0,
+        regularize: bool | float = False,
+        state_angles: Sequence[int] = (),
         rng: Any = None,
     ) -> None:
         count = arrays.as_count(n, 1, "n")
         if not isinstance(init_pdf, Pdf):
             raise TypeError(f"init_pdf must be a Pdf, got {init_pdf!r}")
-        self._set_options(resampling, resample_threshold, rng)
-        self._set_model(init_pdf.shape(), p_xt_xtp, p_yt_xt, proposal)
+        self._set_options(ParticleFilter, resampling, resample_threshold, regularize, rng)
+        size, angles = init_pdf.shape(), []
+        self._set_model(size, p_xt_xtp, p_yt_xt, proposal)
+        if not (isinstance(state_angles, tuple) and len(state_angles) == 0):
+            angles = arrays.as_angles(state_angles, size, "state_angles").tolist()
         if not isinstance(init_pdf, EmpPdf):
-            init_pdf = EmpPdf(first_draws(init_pdf, count, self._rng), init_pdf.rv)
+            init_pdf = EmpPdf(self._first_draws(init_pdf, count), init_pdf.rv)
         self._set_posterior(init_pdf, count)
+        if angles:
+            self._pdf._angles = sorted({*self._pdf._angles, *angles})
+        self._note_model_angles()
 
     def _set_model(self, size: int, p_xt_xtp: Any, p_yt_xt: Any, proposal: Any) -> None:
         dynamics = as_transition(p_xt_xtp, size, "p_xt_xtp")
-        sensor = as_cpdf(p_yt_xt, "p_yt_xt")
-        if sensor.cond_shape() != size:
+        sensor = as_part(p_yt_xt, "p_yt_xt", True)
+        if sensor.cond_shape() < size:
             raise ValueError(f"p_yt_xt must have cond_shape {size}, got {sensor.cond_shape()}")
         if isinstance(proposal, CPdf):
-            widths = sorted({size + sensor.shape(), dynamics.cond_shape() + sensor.shape()})
+            longest = max(dynamics.cond_shape(), sensor.cond_shape())
+            widths = sorted({size + sensor.shape(), longest + sensor.shape()})
             if proposal.shape() != size or proposal.cond_shape() not in widths:
                 raise ValueError(
                     f"proposal must have shape {size} and cond_shape "
@@ -110,29 +128,69 @@ class ParticleFilter(ParticleEngine):
             raise TypeError(f"proposal must be a CPdf, a Filter or None, got {proposal!r}")
         self._transition, self._observation, self._proposal = dynamics, sensor, proposal
 
+    def _note_model_angles(self) -> None:
+        self._note_angles(self._transition, 0)
+        self._note_angles(self._observation, self._observation.shape())
+
     @property
     def p_xt_xtp(self) -> CPdf:
+        """The density of the state given the previous one."""
         return self._transition
 
     @p_xt_xtp.setter
     def p_xt_xtp(self, value: CPdf) -> None:
         self._set_model(self._pdf.shape(), value, self._observation, self._proposal)
+        self._note_model_angles()
 
     @property
     def p_yt_xt(self) -> CPdf:
+        """The density of the observation given the state."""
         return self._observation
 
     @p_yt_xt.setter
     def p_yt_xt(self, value: CPdf) -> None:
         self._set_model(self._pdf.shape(), self._transition, value, self._proposal)
+        self._note_model_angles()
 
     @property
     def proposal(self) -> CPdf | Filter | None:
+        """What `bayes` draws the particles from, if not the transition."""
         return self._proposal
 
     @proposal.setter
     def proposal(self, value: CPdf | Filter | None) -> None:
         self._set_model(self._pdf.shape(), self._transition, self._observation, value)
+
+    @property
+    def emp(self) -> EmpPdf:
+        """The posterior, by its name in PyBayes 0.3. Another cloud may be assigned."""
+        pdf: Any = self._pdf
+        return pdf
+
+    @emp.setter
+    def emp(self, value: EmpPdf) -> None:
+        if not isinstance(value, EmpPdf) or value.shape() != self._pdf.shape():
+            raise ValueError(f"emp must be an EmpPdf of shape {self._pdf.shape()}, got {value!r}")
+        angles = self._pdf._angles
+        self._set_posterior(value, len(value.particles))
+        self._pdf._angles = sorted({*self._pdf._angles, *angles})
+
+    def update(
+        self, yt: ArrayLike, cond: ArrayLike | None = None, *, p_yt_xt: CPdf | None = None
+    ) -> None:
+        """Take in an observation of the present step: the second half of `bayes`.
+
+        Parameters
+        ----------
+        yt : array_like, (j,)
+            NaN where missing.
+        cond : array_like, (k,), optional
+            What the sensor's condition holds after the state.
+        p_yt_xt : CPdf, optional
+            Another sensor, of any size, for this call alone.
+        """
+        other = None if p_yt_xt is None else [("proposal", None), ("p_yt_xt", p_yt_xt)]
+        self._take(yt, cond, False, True, other)
 
     def smooth(self, ys: ArrayLike, conds: ArrayLike | None = None, *, moves: int = 4) -> Estimates:
         """As `run`, but each step's moments are given all of `ys`.
@@ -151,22 +209,37 @@ class ParticleFilter(ParticleEngine):
     def _observation_size(self) -> int:
         return self._observation.shape()
 
-    def _cond_size(self, given: Any, axis: int) -> int:
-        return self._transition.cond_shape() - self._transition.shape()
+    def _cond_size(self, given: Any, axis: int, moving: bool, weighing: bool) -> int:
+        size = self._transition.shape()
+        first, second = self._transition.cond_shape() - size, self._observation.cond_shape() - size
+        if not moving:
+            return second
+        if not weighing:  # `evidence_log` may need the sensor's
+            return first or (0 if given is None else second)
+        if first and second and first != second:
+            raise ValueError(
+                f"p_xt_xtp takes a cond of size {first} and p_yt_xt one of size {second}: "
+                "call predict() and update(), each with its own"
+            )
+        return first or second
 
     def _advance(self, step: Step, observed: bool, rng: Generator) -> Any:
-        previous = self._pdf._points
-        conds = conditions(self._transition, previous, step.cond)
-        if self._proposal is not None and _numpy.all_finite(step.y):
-            self._propose(step, conds, rng)
-        elif conds is previous and overrides(self._pdf, EmpPdf, ("transition_using",)):
-            step.particles = self._move_one_by_one(rng)
-        else:
-            step.particles = self._transition._draw(conds, rng)
+        step.transition, step.sensor = self._transition, self._observation
+        if step.moving:
+            previous = self._pdf._points
+            conds = conditions(self._transition, previous, step.cond)
+            if observed and self._proposal is not None and _numpy.all_finite(step.y):
+                self._propose(step, conds, rng)
+            elif conds is previous and overrides(self._pdf, EmpPdf, ("transition_using",)):
+                step.particles = self._move_one_by_one(rng)
+            else:
+                step.particles = self._transition._draw(conds, rng)
         return self._log_likelihoods(step, step.y) if observed else None
 
     def _log_likelihoods(self, step: Step, y: Array) -> Array:
-        return self._observation._log_marginal(_densities.as_row(y), step.particles)
+        sensor = step.sensor
+        conds = conditions(sensor, step.particles, step.cond)
+        return sensor._log_marginal(_densities.as_row(y), conds)
 
     def _move_one_by_one(self, rng: Generator) -> Array:
         pdf: Any = self._pdf
@@ -197,20 +270,23 @@ class ParticleFilter(ParticleEngine):
         step.log_priors = logs
 
     def _remember(self, step: Step, changing: bool) -> Any:
-        dynamics = copy.deepcopy(self._transition) if changing else self._transition
+        dynamics = copy.deepcopy(step.transition) if changing else step.transition
         return backward.Cloud(step.particles, step.weights, step.ancestors, step.cond, dynamics)
 
     def _smooth_back(self, history: list[Any], out: Estimates, moves: int, rng: Generator) -> None:
-        backward.smooth_particles(history, out, moves, rng)
+        backward.smooth_particles(history, self._pdf._angles, out, moves, rng)
 
     def __getstate__(self) -> dict[str, Any]:
-        model = {"p_xt_xtp": self.p_xt_xtp, "p_yt_xt": self.p_yt_xt, "proposal": self.proposal}
-        return {**super().__getstate__(), **model}
+        model = {"p_xt_xtp": self._transition, "p_yt_xt": self._observation}
+        return {**super().__getstate__(), **model, "proposal": self._proposal}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._transition, self._observation = state["p_xt_xtp"], state["p_yt_xt"]
         self._proposal = state["proposal"]
+        self._resume(ParticleFilter, state)
+        if "regularize" not in state:  # 1.0.0 did not mark the posterior's angles
+            self._note_model_angles()
 
 
 def _draw_from_filter(
@@ -220,16 +296,15 @@ def _draw_from_filter(
     count, size = previous.shape
     draws, logs = np.empty((count, size)), np.empty(count)
     with streams.global_stream_from(rng):
-        stream = arrays.as_generator(None)
         for i in range(count):
             proposal.bayes(y.copy(), _densities.get_row(previous, i))
-            pdf = as_cpdf(proposal.posterior(), "the posterior of proposal")
+            pdf = as_part(proposal.posterior(), "the posterior of proposal", True)
             if pdf.shape() != size or pdf.cond_shape():
                 raise ValueError(
                     f"the posterior of proposal must be a Pdf of shape {size}, "
                     f"got shape {pdf.shape()} and cond_shape {pdf.cond_shape()}"
                 )
-            draw = pdf._draw(rows.NO_COND, stream)
+            draw = pdf._draw(rows.NO_COND, rng)
             _densities.set_row(draws, i, draw)
             logs[i] = pdf._log_density(draw, rows.NO_COND).item()
     return draws, logs

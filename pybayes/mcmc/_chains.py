@@ -68,9 +68,12 @@ class _Stretch:
         (number, rng, state, done, accepted), seconds = item
         sampler, schedule, rows = self.sampler, self.schedule, []
         deadline = time.perf_counter() + seconds
-        borrowing = sampler.uses_global_stream
         while True:
-            with streams.global_stream_from(rng) if borrowing else contextlib.nullcontext():
+            seeded = streams.global_stream_from(rng)
+            with (
+                streams.default_generator(rng),
+                seeded if sampler.uses_global_stream else contextlib.nullcontext(),
+            ):
                 if state is None:
                     state = sampler.start(number, schedule.warmup, rng)
                 for _ in range(min(_BLOCK, schedule.iterations - done)):

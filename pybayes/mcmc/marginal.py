@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import math
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
 import pybayes._core.streams as streams
-from pybayes._core.errors import name_step, warn
+from pybayes._core.errors import held_warnings, name_step, warn
 from pybayes._core.types import Array
 from pybayes.filters._engine import CollapseError
 from pybayes.filters.base import Filter
@@ -86,6 +87,15 @@ def sample(
     Returns
     -------
     Chains
+
+    Examples
+    --------
+    >>> def make_filter(theta):
+    ...     prior = pb.GaussPdf([0], [[1]])
+    ...     return pb.KalmanFilter(A=[[1]], C=[[1]], Q=[theta], R=[[1]], state_pdf=prior)
+    >>> ys = [0.9, 1.7, 2.2, 0.4]
+    >>> pb.mcmc.sample(make_filter, pb.GammaPdf(2, 1), ys, chains=1, warmup=50, draws=100, rng=0)
+    <Chains: 1 chain of 100 draws of theta>
     """
     if not callable(make_filter):
         raise TypeError(f"make_filter must be a function of the parameters, got {make_filter!r}")
@@ -95,6 +105,7 @@ def sample(
     sampler = _Marginal(make_filter, prior, ys, conds)
     if initial is not None:
         sampler.set_initial(initial, schedule.chains)
+    sampler.uses_global_stream = not sampler.takes_rng and sampler.draws_elsewhere()
     records, rates = run_chains(sampler, schedule, arrays.as_generator(rng), executor, progress)
     return Chains(records[:, :, 1:], shapes, records[:, :, 0], rates)
 
@@ -129,7 +140,7 @@ class _Marginal:
 
     def __init__(self, make_filter: Any, prior: CPdf, ys: Any, conds: Any) -> None:
         self.make_filter, self.prior, self.support = make_filter, prior, Support.of(prior)
-        self.uses_global_stream = not streams.takes_rng(make_filter)
+        self.takes_rng, self.uses_global_stream = streams.takes_rng(make_filter), False
         series = arrays.as_floats(ys, "ys")
         self.ys = arrays.as_series(series, series.shape[-1] if series.ndim > 1 else 1, "ys")
         self.conds = None if conds is None else arrays.as_floats(conds, "conds")
@@ -146,7 +157,7 @@ class _Marginal:
                 raise ValueError(f"initial must lie inside the prior's support, got {value}")
 
     def _filter(self, theta: Array, rng: Generator) -> Any:
-        options = {} if self.uses_global_stream else {"rng": rng}
+        options = {"rng": rng} if self.takes_rng else {}
         filt = self.make_filter(theta.copy(), **options)
         if not isinstance(filt, Filter):
             raise TypeError(f"make_filter must return a Filter, got {filt!r}")
@@ -201,6 +212,27 @@ class _Marginal:
         logarithmic = np.isfinite(self.support.bounds).any(axis=1)
         return starts, np.where(logarithmic, np.minimum(steps, 1.0), steps)
 
+    def draws_elsewhere(self) -> bool:
+        """Tell whether the model draws from ``np.random`` itself: one seed then gives two results.
+
+        Only then is that stream borrowed, since other threads may be drawing from it.
+        """
+        for point in self._candidates(0, np.random.default_rng(0))[0][:_CANDIDATES]:
+            state, results = np.random.get_state(legacy=False), self._twice(point)
+            if len(results) > 1:
+                streams.undo_draws(state, functools.partial(self._twice, point))
+                return True
+            if results - {-math.inf}:
+                return False
+        return True
+
+    def _twice(self, point: Array) -> set[float]:
+        results = set()
+        for rng in np.random.default_rng(0), np.random.default_rng(0):
+            with streams.default_generator(rng), contextlib.suppress(ValueError):
+                results.add(self._density(rng, True, point)[0])
+        return results
+
     def start(self, chain: int, warmup: int, rng: Generator) -> _State:
         points, steps = self._candidates(chain, rng)
         possible, errors = [], []
@@ -224,7 +256,8 @@ class _Marginal:
         point, evaluated = max(possible, key=lambda entry: entry[1][0])
 
         # A filter works on the density that it was given, which the next one may be given too.
-        one, other = self._filter(evaluated[1][1], rng), self._filter(evaluated[1][1], rng)
+        with held_warnings():
+            one, other = self._filter(evaluated[1][1], rng), self._filter(evaluated[1][1], rng)
         copying = not set(map(id, _states(one))).isdisjoint(map(id, _states(other)))
         noisy = self._density(rng, copying, point)[0] != evaluated[0]
         if chain == 0 and not noisy and _has_own_stream(one, rng):

@@ -41,6 +41,7 @@ class Chains:
 
     @property
     def params(self) -> dict[str, Array]:
+        """The draws by name, each (chain, draw) or (chain, draw, k)."""
         named, first = {}, 0
         for name, shape in self._shapes.items():
             last = first + int(np.prod(shape))
@@ -88,8 +89,16 @@ class Chains:
         return bool((mixed & (diagnostics.effective_sample_size(self.draws) > _LEAST_SIZE)).all())
 
     def to_dict(self) -> dict[str, dict[str, Array]]:
-        """Return the groups that ``arviz.from_dict`` takes; "/" in a name becomes "."."""
+        """Return the draws by name, under the key "posterior"; "/" in a name becomes "."."""
         return {"posterior": {name.replace("/", "."): x.copy() for name, x in self.params.items()}}
+
+    def to_arviz(self) -> Any:
+        """Return the draws as ArviZ holds them: a ``DataTree``, or before 1.0 ``InferenceData``."""
+        import arviz
+
+        groups = self.to_dict()
+        is_early = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_early else arviz.from_dict(groups)
 
     def summary(self) -> str:
         """Return a table of the parameters, with a warning if the chains have not mixed."""

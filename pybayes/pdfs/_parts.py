@@ -19,11 +19,22 @@ Link = tuple[int, list[int], list[int]]  # the factor's number, its x, its condi
 def as_part(part: Any, name: str, conditional: bool) -> CPdf:
     """Return `part` if it is a density, and an unconditional one unless `conditional`."""
     if not isinstance(part, CPdf):
-        hint = "; wrap it in ScipyPdf" if hasattr(part, "rvs") else ""
+        hint = "; wrap it in ScipyPdf" if hasattr(part, "rvs") or hasattr(part, "icdf") else ""
         raise TypeError(f"{name} must be a {'CPdf' if conditional else 'Pdf'}, got {part!r}{hint}")
     if not conditional and part.cond_shape():
         raise TypeError(f"{name} must be unconditional, got a {type(part).__name__}")
     return part
+
+
+def as_transition(value: Any, size: int, name: str) -> CPdf:
+    """Return a density of `size` coordinates given as many, and perhaps a condition after them."""
+    pdf = as_part(value, name, True)
+    if pdf.shape() != size or pdf.cond_shape() < size:
+        raise ValueError(
+            f"{name} must have shape {size} and a cond_shape of at least {size}, "
+            f"got {pdf.shape()} and {pdf.cond_shape()}"
+        )
+    return pdf
 
 
 def as_parts(parts: Any, name: str, conditional: bool) -> tuple[CPdf, ...]:

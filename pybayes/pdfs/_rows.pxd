@@ -1,6 +1,7 @@
 cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
+from pybayes._core.callbacks cimport Callback
 
 cpdef as_rows(value, Py_ssize_t size, str name, bint allow_one)
 cpdef as_cond_rows(value, Py_ssize_t size, bint allow_one)
@@ -12,3 +13,7 @@ cpdef as_log_densities(value, Py_ssize_t count, str name)
 cpdef double as_positive(value, str name) except? -1
 cpdef double as_scalar(value, str name) except? -1
 cpdef check_positive(array, str name)
+cpdef double scalar(pdf, str name) except? -1
+cpdef double positive(pdf, str name) except? -1
+cpdef store(pdf, base, dict fields)
+cpdef Callback callback_for(Callback known, function, vectorized, str name, tuple shape)

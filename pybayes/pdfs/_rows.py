@@ -1,8 +1,9 @@
-"""Checking and converting the arguments and results of densities."""
+"""Checking and converting the arguments, parameters and results of densities."""
 
 from __future__ import annotations
 
 import math
+import types
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 import pybayes._core.arrays as arrays
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
+from pybayes._core.callbacks import Callback
 from pybayes._core.types import Array
 
 NO_COND: Array = np.empty((1, 0))
@@ -103,3 +105,37 @@ def check_positive(array: Array, name: str) -> None:
     """Refuse a finite contiguous array with an entry that is zero or negative."""
     if not _densities.all_above(array, 0):
         raise ValueError(f"{name} must be positive, got {array.min()}")
+
+
+def scalar(pdf: Any, name: str) -> float:
+    """Read a finite parameter by its public name, so that a subclass's property counts."""
+    return as_scalar(getattr(pdf, name), name)
+
+
+def positive(pdf: Any, name: str) -> float:
+    """As `scalar`, for a parameter that is above zero."""
+    return as_positive(getattr(pdf, name), name)
+
+
+def store(pdf: Any, base: Any, fields: dict[str, Any]) -> None:
+    """Set fields of the class `base`, which a subclass may hide behind a read-only property."""
+    for name, value in fields.items():
+        field, own = getattr(base, name), getattr(type(pdf), name)
+        field.__set__(pdf, value)
+        if own is not field and not isinstance(own, types.FunctionType) and getattr(own, "fset", 1):
+            setattr(pdf, name, value)
+
+
+def stored(pdf: Any, base: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """Return what `store` has set."""
+    return {name: getattr(base, name).__get__(pdf) for name in names}
+
+
+def callback_for(
+    known: Callback | None, function: Any, vectorized: Any, name: str, shape: tuple[int, ...]
+) -> Callback:
+    """Return `known` if it still stands for this function of the condition, or else a new one."""
+    if known is not None and known.function is function and known.vectorized == bool(vectorized):
+        return known
+    label = "the covariance g(cond)" if name == "g" else "the mean f(cond)"
+    return Callback(function, name, shape, bool(vectorized), label, True)

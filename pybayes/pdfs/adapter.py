@@ -14,20 +14,31 @@ from pybayes.pdfs.base import BatchedPdf, RVLike
 _ON_SIMPLEX = 1e-9  # how far from 1 SciPy lets the coordinates of a Dirichlet point sum
 
 
+def _is_variable(frozen: Any) -> bool:
+    """Tell SciPy's random variables, such as ``Normal()``, from its older frozen distributions."""
+    return hasattr(frozen, "icdf") and hasattr(frozen, "sample")
+
+
 def _is_univariate(frozen: Any) -> bool:
-    return hasattr(frozen, "ppf")
+    return hasattr(frozen, "ppf") or _is_variable(frozen)
+
+
+def _is_discrete(frozen: Any) -> bool:
+    if _is_variable(frozen):  # each has both logpdf and logpmf
+        return "DiscreteDistribution" in [base.__name__ for base in type(frozen).__mro__]
+    return hasattr(getattr(frozen, "dist", frozen), "logpmf")
 
 
 def _size(frozen: Any) -> int:
     evaluates = hasattr(frozen, "logpdf") or hasattr(frozen, "logpmf")
     unfrozen = callable(frozen) and getattr(frozen, "numargs", 1) > 0
-    if not (evaluates and hasattr(frozen, "rvs")) or unfrozen:
+    if not (evaluates and (hasattr(frozen, "rvs") or _is_variable(frozen))) or unfrozen:
         raise TypeError(
-            "distribution must be a frozen scipy.stats distribution such as laplace(0, 1), "
-            f"got {frozen!r}"
+            "distribution must be a frozen scipy.stats distribution such as laplace(0, 1) or "
+            f"Normal(), got {frozen!r}"
         )
     if _is_univariate(frozen):
-        medians = np.asarray(frozen.ppf(0.5))
+        medians = np.asarray(frozen.median())
         if np.isnan(medians).any():
             raise ValueError("distribution has parameters that scipy.stats does not allow")
         shape = medians.shape
@@ -53,9 +64,9 @@ class ScipyPdf(BatchedPdf):
     Parameters
     ----------
     distribution : frozen distribution
-        Such as ``laplace(0, 2)`` or ``multivariate_t(loc, shape)``. A univariate one whose
-        parameters are vectors gives independent coordinates. Draws follow `rng`, not the
-        distribution's own ``random_state``.
+        Such as ``laplace(0, 2)`` or ``multivariate_t(loc, shape)``, or a random variable such as
+        ``Normal(mu=0, sigma=2)``. A univariate one whose parameters are vectors gives independent
+        coordinates. Draws follow `rng`, not the distribution's own ``random_state``.
     rv : RV, optional
     """
 
@@ -78,7 +89,9 @@ class ScipyPdf(BatchedPdf):
             return self._moment("cov").diagonal().copy()
         if hasattr(self._frozen, "cov_object"):  # the normal of SciPy 1.10.0 has only this
             return np.array(self._frozen.cov_object.covariance.diagonal(), dtype=np.float64)
-        return self._moment("var").reshape(self.shape())
+        return self._moment("variance" if _is_variable(self._frozen) else "var").reshape(
+            self.shape()
+        )
 
     def _moment(self, name: str) -> Array:
         moment = getattr(self._frozen, name, None)
@@ -91,14 +104,16 @@ class ScipyPdf(BatchedPdf):
         if count == 0:
             return np.empty(shape)
         size: Any = shape if _is_univariate(self._frozen) else count
-        draws = self._frozen.rvs(size=size, random_state=rng)
+        if _is_variable(self._frozen):
+            draws = self._frozen.sample(count, rng=rng)
+        else:
+            draws = self._frozen.rvs(size=size, random_state=rng)
         return np.array(draws, dtype=np.float64, order="C").reshape(shape)
 
     def _scipy_logs(self, xs: Array) -> Array:
-        frozen = self._frozen
-        discrete = hasattr(getattr(frozen, "dist", frozen), "logpmf")
+        log_density = self._frozen.logpmf if _is_discrete(self._frozen) else self._frozen.logpdf
         with np.errstate(all="ignore"):  # a particle may lie far out
-            return np.array(frozen.logpmf(xs) if discrete else frozen.logpdf(xs), dtype=np.float64)
+            return np.array(log_density(xs), dtype=np.float64)
 
     def _logs(self, xs: Array) -> Array:
         if len(xs) == 0:

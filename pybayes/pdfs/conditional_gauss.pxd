@@ -1,10 +1,11 @@
 cimport cython
 
 cimport pybayes._core.arrays as arrays
-cimport pybayes.pdfs._callback as callback
 cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._random as _random
+from pybayes._core.callbacks cimport Callback
+from pybayes._core.overrides cimport overrides
 from pybayes._core.state cimport TrackedCovariance, TrackedArray
 from pybayes.pdfs.base cimport BatchedCPdf
 from pybayes.pdfs.gauss cimport AbstractGaussPdf, GaussPdf, LogNormPdf
@@ -33,6 +34,7 @@ cdef class MLinGaussCPdf(GaussFamilyCPdf):
     cdef TrackedCovariance _cov
 
     cdef _set_parameters(self, cov, A, b)
+    cdef MLinGaussCPdf _current(self)
     cdef tuple _moments(self, conds)
     cdef _normal_draws(self, conds, rng)
     cdef _normal_logs(self, xs, conds)
@@ -46,6 +48,9 @@ cdef class LinGaussCPdf(GaussFamilyCPdf):
 
 
 cdef class GaussCPdf(GaussFamilyCPdf):
-    cdef public object f, g, vectorized
+    cdef Callback _f, _g
+    cdef public object vectorized
 
+    cdef _set_functions(self, f, g, vectorized)
+    @cython.locals(f=Callback, g=Callback)
     cdef tuple _moments(self, conds)

@@ -9,13 +9,13 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.pdfs._callback as callback
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
+from pybayes._core.callbacks import Callback, Function
+from pybayes._core.overrides import overrides
 from pybayes._core.state import TrackedArray, TrackedCovariance
 from pybayes._core.types import Array
-from pybayes.pdfs._callback import Function
 from pybayes.pdfs.base import BatchedCPdf, RVLike
 from pybayes.pdfs.gauss import AbstractGaussPdf, GaussPdf, LogNormPdf, marginal_root, to_logarithms
 
@@ -147,12 +147,12 @@ class MLinGaussCPdf(GaussFamilyCPdf):
     ) -> None:
         self._set_base_class(base_class)
         self._set_parameters(cov, A, b)
-        self._set_rvs(len(self.b), rv, self.A.shape[1], cond_rv)
+        self._set_rvs(len(self._b.array), rv, self._A.array.shape[1], cond_rv)
 
     def _set_parameters(self, cov: ArrayLike, A: ArrayLike, b: ArrayLike) -> None:
         self._A = TrackedArray(A, ("n", "m"), "A")
-        self._b = TrackedArray(b, (len(self.A),), "b")
-        self._cov = TrackedCovariance(cov, len(self.A), "cov")
+        self._b = TrackedArray(b, (len(self._A.array),), "b")
+        self._cov = TrackedCovariance(cov, len(self._A.array), "cov")
 
     @property
     def cov(self) -> Array:
@@ -178,29 +178,38 @@ class MLinGaussCPdf(GaussFamilyCPdf):
     def b(self, value: ArrayLike) -> None:
         self._b.assign(value)
 
+    def _current(self) -> MLinGaussCPdf:
+        """This density, or a plain one with the parameters that a subclass's properties give."""
+        if not overrides(self, MLinGaussCPdf, ("cov", "A", "b")):
+            return self
+        return MLinGaussCPdf(self.cov, arrays.as_array(self.A, self._A.array.shape, "A"), self.b)
+
     def _moments(self, conds: Array) -> tuple[Array, Array]:
-        means = _densities.affine(conds, self._A.checked(), self._b.checked())
-        return means, rows.spread(self._cov.checked()[None], len(conds))
+        pdf = self._current()
+        means = _densities.affine(conds, pdf._A.checked(), pdf._b.checked())
+        return means, rows.spread(pdf._cov.checked()[None], len(conds))
 
     def _normal_draws(self, conds: Array, rng: Generator) -> Array:
-        A, b = self._A.checked(), self._b.checked()
-        return _random.linear_gauss(rng, conds, A, b, self._cov.root())
+        pdf = self._current()
+        return _random.linear_gauss(rng, conds, pdf._A.checked(), pdf._b.checked(), pdf._cov.root())
 
     def _normal_logs(self, xs: Array, conds: Array) -> Array:
-        A, b = self._A.checked(), self._b.checked()
-        return _densities.linear_gauss_log(xs, conds, A, b, self._cov.root())
+        pdf = self._current()
+        A, b = pdf._A.checked(), pdf._b.checked()
+        return _densities.linear_gauss_log(xs, conds, A, b, pdf._cov.root())
 
     def _normal_part(self, xs: Array, conds: Array) -> Array:
-        seen = rows.seen_columns(xs)
-        A, b = self._A.checked().take(seen, axis=0), self._b.checked()[seen]
-        root = marginal_root(self._cov.checked(), seen)
+        pdf, seen = self._current(), rows.seen_columns(xs)
+        A, b = pdf._A.checked().take(seen, axis=0), pdf._b.checked()[seen]
+        root = marginal_root(pdf._cov.checked(), seen)
         return _densities.linear_gauss_log(xs.take(seen, axis=1), conds, A, b, root)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(cov={self.cov!r}, A={self.A!r}, b={self.b!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "cov": self.cov, "A": self.A, "b": self.b}
+        parameters = {"cov": self._cov.array, "A": self._A.array, "b": self._b.array}
+        return {**super().__getstate__(), **parameters}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -222,6 +231,10 @@ class LinGaussCPdf(GaussFamilyCPdf):
     """
 
     __slots__ = ("a", "b", "c", "d")
+    a: float
+    b: float
+    c: float
+    d: float
 
     def __init__(
         self,
@@ -233,16 +246,16 @@ class LinGaussCPdf(GaussFamilyCPdf):
         cond_rv: RVLike = None,
         base_class: type | None = None,
     ) -> None:
-        self.a, self.b = rows.as_scalar(a, "a"), rows.as_scalar(b, "b")
-        self.c, self.d = rows.as_scalar(c, "c"), rows.as_scalar(d, "d")
+        given = {"a": a, "b": b, "c": c, "d": d}
+        rows.store(self, LinGaussCPdf, {name: rows.as_scalar(given[name], name) for name in given})
         self._set_base_class(base_class)
         self._set_rvs(1, rv, 2, cond_rv)
 
     def _moments(self, conds: Array) -> tuple[Array, Array]:
-        means = conds[:, :1] * rows.as_scalar(self.a, "a")
-        means += rows.as_scalar(self.b, "b")
-        variances = conds[:, 1:, None] * rows.as_scalar(self.c, "c")
-        variances += rows.as_scalar(self.d, "d")
+        means = conds[:, :1] * rows.scalar(self, "a")
+        means += rows.scalar(self, "b")
+        variances = conds[:, 1:, None] * rows.scalar(self, "c")
+        variances += rows.scalar(self, "d")
         if not _densities.all_above(variances, 0) and variances.min() < 0:
             raise ValueError(
                 f"the variance c * cond[1] + d must not be negative, got {variances.min()} "
@@ -254,11 +267,11 @@ class LinGaussCPdf(GaussFamilyCPdf):
         return f"{type(self).__name__}(a={self.a}, b={self.b}, c={self.c}, d={self.d})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "a": self.a, "b": self.b, "c": self.c, "d": self.d}
+        return {**super().__getstate__(), **rows.stored(self, LinGaussCPdf, ("a", "b", "c", "d"))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        rows.store(self, LinGaussCPdf, {name: state[name] for name in "abcd"})
         super().__setstate__(state)
-        self.a, self.b, self.c, self.d = state["a"], state["b"], state["c"], state["d"]
 
 
 class GaussCPdf(GaussFamilyCPdf):
@@ -271,7 +284,8 @@ class GaussCPdf(GaussFamilyCPdf):
     shape, cond_shape : int
         The sizes n of x and m of c.
     f, g : callable
-        From (m,) to (n,) and to (n, n). If n is 1, either may return a number.
+        From (m,) to n numbers and to n * n, flat or in a column or a matrix. If n is 1, either may
+        return a number. They may be compiled: see :doc:`/densities`.
     rv, cond_rv : RV, optional
     base_class : subclass of AbstractGaussPdf, optional
         The density to use in place of `GaussPdf`, such as `LogNormPdf`.
@@ -280,7 +294,7 @@ class GaussCPdf(GaussFamilyCPdf):
         (N, n, n). That is far faster in a particle filter.
     """
 
-    __slots__ = ("f", "g", "vectorized")
+    __slots__ = ("_f", "_g", "vectorized")
 
     def __init__(
         self,
@@ -293,23 +307,47 @@ class GaussCPdf(GaussFamilyCPdf):
         base_class: type | None = None,
         vectorized: bool = False,
     ) -> None:
-        self.f, self.g = callback.checked(f, "f"), callback.checked(g, "g")
-        self.vectorized = bool(vectorized)
         self._set_base_class(base_class)
         self._set_rvs(shape, rv, cond_shape, cond_rv)
+        self._set_functions(f, g, vectorized)
+
+    def _set_functions(self, f: Function, g: Function, vectorized: bool) -> None:
+        n = self.shape()
+        self._f: Callback = rows.callback_for(None, f, vectorized, "f", (n,))
+        self._g: Callback = rows.callback_for(None, g, vectorized, "g", (n, n))
+        self.vectorized = bool(vectorized)
+
+    @property
+    def f(self) -> Function:
+        """The mean as a function of the condition; it may be replaced."""
+        return self._f.function
+
+    @f.setter
+    def f(self, value: Function) -> None:
+        self._f = rows.callback_for(None, value, self.vectorized, "f", self._f.shape)
+
+    @property
+    def g(self) -> Function:
+        """The covariance as a function of the condition; it may be replaced."""
+        return self._g.function
+
+    @g.setter
+    def g(self, value: Function) -> None:
+        self._g = rows.callback_for(None, value, self.vectorized, "g", self._g.shape)
 
     def _moments(self, conds: Array) -> tuple[Array, Array]:
-        n = self.shape()
-        means = callback.apply(self.f, conds, (n,), self.vectorized, "the mean f(cond)")
-        covs = callback.evaluate(self.g, conds, (n, n), self.vectorized, "the covariance g(cond)")
-        if n > 1 or not _densities.all_above(covs, 0):
+        f = rows.callback_for(self._f, self.f, self.vectorized, "f", self._f.shape)
+        g = rows.callback_for(self._g, self.g, self.vectorized, "g", self._g.shape)
+        means, covs = f.values(conds), g.evaluate(conds)
+        if f.shape[0] > 1 or not _densities.all_above(covs, 0):
             arrays.check_finite(covs, "the covariance g(cond)")
             arrays.check_covariance(covs, "the covariance g(cond)")
         return means, covs
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "f": self.f, "g": self.g, "vectorized": self.vectorized}
+        functions = {"f": self._f.function, "g": self._g.function}
+        return {**super().__getstate__(), **functions, "vectorized": self.vectorized}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.f, self.g, self.vectorized = state["f"], state["g"], state["vectorized"]
+        self._set_functions(state["f"], state["g"], state["vectorized"])

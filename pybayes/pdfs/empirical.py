@@ -11,7 +11,7 @@ import pybayes._core.arrays as arrays
 import pybayes.wrappers._resampling as _resampling
 from pybayes._core.types import Array
 from pybayes.pdfs.base import CPdf, RVLike
-from pybayes.pdfs.empirical_base import CloudPdf, as_probabilities, weighted_quantiles
+from pybayes.pdfs.empirical_base import CloudPdf, as_probabilities, unwrapped, weighted_quantiles
 
 
 def _draw_given(pdf: CPdf, particle: Array, rng: Generator) -> Array:
@@ -49,7 +49,9 @@ class EmpPdf(CloudPdf):
         A quantile is the least value with at least that share of the weight at or below it.
         """
         self._refresh()
-        return weighted_quantiles(self._points, self._current_weights(), as_probabilities(probs))
+        weights = self._current_weights()
+        points = unwrapped(self._points, weights, self._angles)
+        return weighted_quantiles(points, weights, as_probabilities(probs))
 
     def transition_using(self, i: int, transition_cpdf: CPdf, rng: Any = None) -> None:
         """Replace particle `i` by a draw from `transition_cpdf` given that particle."""

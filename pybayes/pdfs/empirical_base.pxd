@@ -2,12 +2,20 @@ cimport cython
 
 cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._densities as _densities
+cimport pybayes.wrappers._linalg as _linalg
+cimport pybayes.wrappers._native as _native
 cimport pybayes.wrappers._numpy as _numpy
+cimport pybayes.wrappers._random as _random
 cimport pybayes.wrappers._resampling as _resampling
 from pybayes._core.overrides cimport overrides
 from pybayes.pdfs.base cimport BatchedPdf
 
 cpdef int scheme_number(resampling) except -1
+cpdef unwrapped(points, weights, list angles)
+@cython.locals(size=Py_ssize_t)
+cpdef regularized(drawn, points, weights, double bandwidth, rng)
+cdef tuple _mean_and_cov(weights, points)
+cdef _as_points(particles, width, str name)
 
 
 cdef class AbstractEmpPdf(BatchedPdf):
@@ -24,6 +32,7 @@ cdef class AbstractEmpPdf(BatchedPdf):
 
 cdef class CloudPdf(AbstractEmpPdf):
     cdef object _particles, _points
+    cdef list _angles
 
     cpdef mean(self, cond=*)
     cpdef variance(self, cond=*)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 import pybayes._core.arrays as arrays
 import pybayes._core.streams as streams
 import pybayes.wrappers._densities as _densities
+import pybayes.wrappers._linalg as _linalg
+import pybayes.wrappers._native as _native
 import pybayes.wrappers._numpy as _numpy
+import pybayes.wrappers._random as _random
 import pybayes.wrappers._resampling as _resampling
 from pybayes._core.overrides import overrides
 from pybayes._core.types import Array
@@ -116,7 +121,9 @@ class AbstractEmpPdf(BatchedPdf):
     def _current_weights(self) -> Array:
         """The normalised weights, which must not be written to."""
         if self._weights is None:
-            return np.full(self._count(), 1 / self._count())
+            equal = _numpy.new_vector(self._count())
+            equal.fill(1 / len(equal))
+            return equal
         return self._weights
 
     def _set_weights(self, weights: Any, log_weights: Any) -> None:
@@ -159,8 +166,8 @@ class CloudPdf(AbstractEmpPdf):
     """Weights with their particles: the posterior of either particle filter."""
 
     # `_particles` is what the user sees, and `_points` the same as kernels need it. The former is
-    # None while a filter's record of its step holds `_points` too: the user then gets a copy.
-    __slots__ = ("_particles", "_points")
+    # None after a filter's step, whose record may hold `_points` too: the user then gets a copy.
+    __slots__ = ("_angles", "_particles", "_points")
 
     @property
     def particles(self) -> Array:
@@ -177,7 +184,20 @@ class CloudPdf(AbstractEmpPdf):
         self._points = _as_points(particles, width, "particles")
         self._particles = particles
 
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The columns of `particles` that are angles in radians; it may be assigned.
+
+        Moments and quantiles take each angle within half a turn of the cloud's circular mean.
+        """
+        return tuple(self._angles)
+
+    @angles.setter
+    def angles(self, value: Iterable[int]) -> None:
+        self._angles: list[int] = arrays.as_angles(value, self._points.shape[1], "angles").tolist()
+
     def mean(self, cond: ArrayLike | None = None) -> Array:
+        """Return the mean of the weighted cloud, shape (dim,)."""
         return self._moments()[0]
 
     def variance(self, cond: ArrayLike | None = None) -> Array:
@@ -199,12 +219,15 @@ class CloudPdf(AbstractEmpPdf):
     def _set_cloud(self, particles: ArrayLike, name: str) -> None:
         array = arrays.as_floats(particles, name)
         self._points, self._particles = _as_points(array, "m", name), array
+        self._angles = []
         self._set_weights(None, None)
 
     def _count(self) -> int:
         return len(self._points)
 
     def _refresh(self) -> None:
+        if self._particles is None and self._shown is None and self._points is not None:
+            return
         width = self._points.shape[1]
         if self._particles is not None and (
             self._particles is not self._points or not _densities.is_rows(self._points, width)
@@ -219,12 +242,13 @@ class CloudPdf(AbstractEmpPdf):
     def _moments(self) -> tuple[Array, Array]:
         self._refresh()
         size = self.shape()
-        means, covs = np.empty((1, size)), np.empty((1, size, size))
+        means, covs = _native.new_stack(1, (size,)), _native.new_stack(1, (size, size))
         self._write_moments(self._current_weights(), means, covs, 0)
         return means[0], covs[0]
 
     def _write_moments(self, weights: Array, means: Array, covs: Array, row: int) -> None:
-        _resampling.moments(weights, self._points, means, covs, row)
+        points = unwrapped(self._points, weights, self._angles)
+        _resampling.moments(weights, points, means, covs, row)
 
     def _pick(self, count: int, rng: Generator) -> Any:
         """Independent indices of particles."""
@@ -236,7 +260,7 @@ class CloudPdf(AbstractEmpPdf):
 
     def _select(self, index: Any) -> None:
         """Keep the particles `index`, equally weighted, in new arrays."""
-        self._particles = self._points = _resampling.take_rows(self._points, index)
+        self._particles, self._points = None, _resampling.take_rows(self._points, index)
         self._set_weights(None, None)
 
     def _select_in_place(self, index: Any) -> None:
@@ -251,21 +275,22 @@ class CloudPdf(AbstractEmpPdf):
 
     def _save(self) -> tuple[Any, ...]:
         """All that a filter's step replaces, for `_restore`."""
-        weights = self._weights, self._log_weights, self._shown, self._accepted
-        return weights, self._particles, self._points
+        weights, logs = self._weights, self._log_weights
+        return weights, logs, self._shown, self._accepted, self._particles, self._points
 
     def _restore(self, saved: tuple[Any, ...]) -> None:
-        self._weights, self._log_weights, self._shown, self._accepted = saved[0]
-        self._particles, self._points = saved[1], saved[2]
+        self._weights, self._log_weights, self._shown, self._accepted = saved[:4]
+        self._particles, self._points = saved[4:]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._count()} particles of dimension {self.shape()})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "particles": self.particles}
+        return {**super().__getstate__(), "particles": self.particles, "angles": self._angles}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set_cloud(state["particles"], "particles")
+        self._angles = state.get("angles", [])
         super().__setstate__(state)
 
 
@@ -274,6 +299,56 @@ def _as_points(particles: Array, width: int | str, name: str) -> Array:
     if points.size == 0:
         raise ValueError(f"{name} must not be empty, got shape {points.shape}")
     return points
+
+
+def unwrapped(points: Array, weights: Array, angles: list[int]) -> Array:
+    """`points` with whole turns added to the columns `angles`, to gather them round their mean.
+
+    Of the circular mean's values, that nearest the plain mean is taken, so a tight cloud stays put.
+    """
+    result = points
+    for column in angles:
+        values = points[:, column]
+        if values.max() - values.min() <= math.pi:
+            continue
+        plain = weights @ values / weights.sum()
+        turns = (values - plain) / math.tau
+        # This only places the cut, and sines are many times faster in single precision.
+        offsets = ((turns - np.rint(turns)) * math.tau).astype(np.float32)
+        turns -= math.atan2(weights @ np.sin(offsets), weights @ np.cos(offsets)) / math.tau
+        if result is points:
+            result = points.copy()
+        result[:, column] -= math.tau * np.rint(turns)
+    return result
+
+
+def regularized(
+    drawn: Array, points: Array, weights: Array, bandwidth: float, rng: Generator
+) -> Array:
+    """Blur the particles `drawn` from a weighted cloud by a normal kernel of that cloud's shape.
+
+    An affine map then gives them exactly the cloud's mean and covariance. So the kernel does not
+    widen the posterior, and the noise of resampling does not add up in those moments.
+    """
+    mean, cov = _mean_and_cov(weights, points)
+    varied = np.flatnonzero(np.sqrt(cov.diagonal()) > 1e-12 * np.abs(mean))  # beyond rounding
+    size, result = len(varied), drawn.copy()
+    if size:
+        root, centres = _linalg.cholesky(cov[varied].take(varied, 1)), drawn.take(varied, 1)
+        blurred = _random.linear_gauss(rng, centres, np.eye(size), -mean[varied], bandwidth * root)
+        offset, spread = _mean_and_cov(np.ones(len(drawn)), blurred)
+        own = _linalg.cholesky(spread)
+        shrink = np.linalg.solve(own + np.diag(own.diagonal() == 0), root)
+        shift = mean[varied] - offset @ shrink
+        result[:, varied] = _densities.affine(blurred, shrink.T.copy(), shift)
+    return result
+
+
+def _mean_and_cov(weights: Array, points: Array) -> tuple[Array, Array]:
+    size = points.shape[1]
+    means, covs = np.empty((1, size)), np.empty((1, size, size))
+    _resampling.moments(weights, points, means, covs, 0)
+    return means[0], covs[0]
 
 
 def as_probabilities(value: ArrayLike) -> Array:

@@ -3,7 +3,7 @@ cimport cython
 cimport pybayes._core.arrays as arrays
 cimport pybayes.wrappers._random as _random
 cimport pybayes.wrappers._resampling as _resampling
-from pybayes.pdfs.empirical_base cimport CloudPdf
+from pybayes.pdfs.empirical_base cimport CloudPdf, unwrapped
 from pybayes.pdfs.gauss cimport GaussPdf
 
 

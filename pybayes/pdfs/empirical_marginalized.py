@@ -15,7 +15,7 @@ import pybayes.wrappers._random as _random
 import pybayes.wrappers._resampling as _resampling
 from pybayes._core.types import Array
 from pybayes.pdfs.base import RVLike
-from pybayes.pdfs.empirical_base import CloudPdf, as_probabilities, weighted_quantiles
+from pybayes.pdfs.empirical_base import CloudPdf, as_probabilities, unwrapped, weighted_quantiles
 from pybayes.pdfs.gauss import GaussPdf
 
 
@@ -80,7 +80,8 @@ class MarginalizedEmpPdf(CloudPdf):
         scales = np.sqrt(np.maximum(self._covs.diagonal(axis1=1, axis2=2), 0))
         linear = [_mixture_quantile(weights, self._means, scales, level) for level in levels.flat]
         shape = (*levels.shape, self._means.shape[1])
-        empirical = weighted_quantiles(self._points, weights, levels)
+        points = unwrapped(self._points, weights, self._angles)
+        empirical = weighted_quantiles(points, weights, levels)
         return np.concatenate([np.reshape(linear, shape), empirical], axis=-1)
 
     def _refresh(self) -> None:
@@ -94,7 +95,8 @@ class MarginalizedEmpPdf(CloudPdf):
             self._kalmans = None
 
     def _write_moments(self, weights: Array, means: Array, covs: Array, row: int) -> None:
-        mixture_moments(weights, self._means, self._covs, self._points, means, covs, row)
+        points = unwrapped(self._points, weights, self._angles)
+        mixture_moments(weights, self._means, self._covs, points, means, covs, row)
 
     def _draws(self, count: int, rng: Generator) -> Array:
         index = self._pick(count, rng)

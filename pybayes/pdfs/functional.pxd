@@ -1,10 +1,19 @@
-cimport pybayes.pdfs._callback as callback
+cimport cython
+
+cimport pybayes.pdfs._rows as rows
 cimport pybayes.wrappers._densities as _densities
+cimport pybayes.wrappers._random as _random
+from pybayes._core.callbacks cimport Callback
+from pybayes._core.overrides cimport overrides
 from pybayes.pdfs.base cimport BatchedCPdf, CPdf
+from pybayes.pdfs.gauss cimport GaussPdf
+
+cdef tuple _NOISE_METHODS
 
 
 cdef class FunctionCPdf(BatchedCPdf):
-    cdef public object f, vectorized
+    cdef Callback _f
+    cdef public object vectorized
 
     cdef _set_function(self, f, vectorized)
     cdef _values(self, conds)
@@ -13,13 +22,20 @@ cdef class FunctionCPdf(BatchedCPdf):
 cdef class AdditiveNoiseCPdf(FunctionCPdf):
     cdef CPdf _noise
     cdef list _angles
+    cdef object _identity
 
     cpdef mean(self, cond=*)
     cpdef variance(self, cond=*)
+    cdef CPdf _current_noise(self)
+    @cython.locals(normal=GaussPdf)
+    cdef GaussPdf _as_normal(self, noise)
+    @cython.locals(noise=CPdf, normal=GaussPdf)
     cdef _draws(self, conds, rng)
     cdef _residuals(self, xs, conds)
+    @cython.locals(noise=CPdf, normal=GaussPdf)
     cdef _logs(self, xs, conds)
     cdef _part_logs(self, xs, conds)
+    cdef list _angle_positions(self)
 
 
 cdef class PoissonCPdf(FunctionCPdf):

@@ -11,40 +11,55 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.pdfs._callback as callback
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
+import pybayes.wrappers._random as _random
+from pybayes._core.callbacks import Function
+from pybayes._core.overrides import overrides
 from pybayes._core.types import Array
-from pybayes.pdfs._callback import Function
 from pybayes.pdfs._parts import as_part
 from pybayes.pdfs.base import BatchedCPdf, CPdf, RVLike
+from pybayes.pdfs.gauss import GaussPdf
+
+_NOISE_METHODS = ("sample", "sample_many", "eval_log", "eval_log_many")
 
 
 class FunctionCPdf(BatchedCPdf):
     """Base of the densities that see their condition through one function `f`."""
 
-    __slots__ = ("f", "vectorized")
+    __slots__ = ("_f", "vectorized")
 
     def _set_function(self, f: Function | None, vectorized: bool) -> None:
-        if f is None and self.cond_shape() != self.shape():
-            raise ValueError(
-                f"without f, cond_shape must be {self.shape()} like x, got {self.cond_shape()}"
-            )
-        self.f = None if f is None else callback.checked(f, "f")
+        size, given = self.shape(), self.cond_shape()
+        if f is None and given != size and not overrides(self, FunctionCPdf, ("f",)):
+            raise ValueError(f"without f, cond_shape must be {size} like x, got {given}")
+        self._f = None if f is None else rows.callback_for(None, f, vectorized, "f", (size,))
         self.vectorized = bool(vectorized)
+
+    @property
+    def f(self) -> Function | None:
+        """The function of the condition, or None for the identity; it may be replaced."""
+        return None if self._f is None else self._f.function
+
+    @f.setter
+    def f(self, value: Function | None) -> None:
+        self._set_function(value, self.vectorized)
 
     def _values(self, conds: Array) -> Array:
         """f for each row, (N, dim); do not write to it."""
-        if self.f is None:
+        f = self.f
+        if f is None:
             return conds
-        return callback.apply(self.f, conds, (self.shape(),), self.vectorized, "f(cond)")
+        shape = (self.shape(),) if self._f is None else self._f.shape
+        return rows.callback_for(self._f, f, self.vectorized, "f", shape).values(conds)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "f": self.f, "vectorized": self.vectorized}
+        f = None if self._f is None else self._f.function
+        return {**super().__getstate__(), "f": f, "vectorized": self.vectorized}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.f, self.vectorized = state["f"], state["vectorized"]
+        self._set_function(state["f"], state["vectorized"])
 
 
 class AdditiveNoiseCPdf(FunctionCPdf):
@@ -55,7 +70,8 @@ class AdditiveNoiseCPdf(FunctionCPdf):
     Parameters
     ----------
     f : callable or None
-        From (m,) to (n,). None is the identity, which makes a random walk.
+        From (m,) to (n,), and perhaps compiled: see :doc:`/densities`. None is the identity, which
+        makes a random walk.
     noise : Pdf
         The density of e, of size n.
     cond_shape : int, optional
@@ -65,10 +81,11 @@ class AdditiveNoiseCPdf(FunctionCPdf):
         If true, `f` takes all conditions at once, from (N, m) to (N, n).
     angles : sequence of int
         The coordinates of x that are angles in radians, such as bearings. There x - f(c) is
-        taken the short way round, which suits noise that is small beside a full turn.
+        taken the short way round, which suits noise that is small beside a full turn. A particle
+        filter learns from this which coordinates of its state are angles.
     """
 
-    __slots__ = ("_angles", "_noise")
+    __slots__ = ("_angles", "_identity", "_noise")
 
     def __init__(
         self,
@@ -86,6 +103,7 @@ class AdditiveNoiseCPdf(FunctionCPdf):
         self._angles = arrays.as_angles(angles, size, "angles").tolist()
         self._set_rvs(size, rv, size if cond_shape is None else cond_shape, cond_rv)
         self._set_function(f, vectorized)
+        self._identity: Any = None
 
     @property
     def noise(self) -> CPdf:
@@ -99,9 +117,30 @@ class AdditiveNoiseCPdf(FunctionCPdf):
         self._check_cond(cond)
         return self.noise.variance()
 
+    def _current_noise(self) -> CPdf:
+        if not overrides(self, AdditiveNoiseCPdf, ("noise",)):
+            return self._noise
+        noise = as_part(self.noise, "noise", False)
+        if noise.shape() != self.shape():
+            raise ValueError(f"noise must have shape {self.shape()}, got {noise.shape()}")
+        return noise
+
+    def _as_normal(self, noise: Any) -> GaussPdf | None:
+        """The noise if it is plainly normal: a kernel then adds it, or takes it off, as it goes."""
+        if type(noise) is not GaussPdf or overrides(noise, GaussPdf, _NOISE_METHODS):
+            return None
+        if self._identity is None:
+            self._identity = np.eye(noise.shape())
+        normal: GaussPdf = noise
+        return normal if normal._angles is None else None
+
     def _draws(self, conds: Array, rng: Generator) -> Array:
-        values = self._values(conds)
-        draws = self._noise._draw(np.empty((len(conds), 0)), rng)
+        values, noise = self._values(conds), self._current_noise()
+        normal = self._as_normal(noise)
+        if normal is not None:
+            mean, root = normal._mean.checked(), normal._cov.root()
+            return _random.linear_gauss(rng, values, self._identity, mean, root)
+        draws = noise._draw(np.empty((len(conds), 0)), rng)
         draws += values
         return draws
 
@@ -112,10 +151,21 @@ class AdditiveNoiseCPdf(FunctionCPdf):
         return residuals
 
     def _logs(self, xs: Array, conds: Array) -> Array:
-        return self._noise._log_density(self._residuals(xs, conds), rows.NO_COND)
+        noise = self._current_noise()
+        normal = None if self._angles else self._as_normal(noise)
+        if normal is not None:
+            values, mean, root = self._values(conds), normal._mean.checked(), normal._cov.root()
+            return _densities.linear_gauss_log(xs, values, self._identity, mean, root)
+        return noise._log_density(self._residuals(xs, conds), rows.NO_COND)
 
     def _part_logs(self, xs: Array, conds: Array) -> Array:
-        return self._noise._log_marginal(self._residuals(xs, conds), rows.NO_COND)
+        return self._current_noise()._log_marginal(self._residuals(xs, conds), rows.NO_COND)
+
+    def _angle_positions(self) -> list[int]:
+        if not self._angles:
+            return []
+        mirrored = [self.shape() + column for column in self._angles] if self.f is None else []
+        return self._angles + mirrored
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "noise": self._noise, "angles": self._angles}
@@ -123,6 +173,7 @@ class AdditiveNoiseCPdf(FunctionCPdf):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._noise, self._angles = state["noise"], state["angles"]
+        self._identity = None
 
 
 def _poisson_logs(counts: Array, rates: Array) -> Array:

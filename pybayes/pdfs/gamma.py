@@ -49,13 +49,16 @@ class GammaPdf(BatchedPdf):
     """
 
     __slots__ = ("k", "theta")
+    k: float
+    theta: float
 
     def __init__(self, k: float, theta: float, rv: RVLike = None) -> None:
-        self.k, self.theta = rows.as_positive(k, "k"), rows.as_positive(theta, "theta")
+        fields = {"k": rows.as_positive(k, "k"), "theta": rows.as_positive(theta, "theta")}
+        rows.store(self, GammaPdf, fields)
         self._set_rv(1, rv)
 
     def _current(self) -> tuple[float, float]:
-        return rows.as_positive(self.k, "k"), rows.as_positive(self.theta, "theta")
+        return rows.positive(self, "k"), rows.positive(self, "theta")
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
         k, theta = self._current()
@@ -77,11 +80,11 @@ class GammaPdf(BatchedPdf):
         return f"{type(self).__name__}(k={self.k}, theta={self.theta})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "k": self.k, "theta": self.theta}
+        return {**super().__getstate__(), **rows.stored(self, GammaPdf, ("k", "theta"))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        rows.store(self, GammaPdf, {"k": state["k"], "theta": state["theta"]})
         super().__setstate__(state)
-        self.k, self.theta = state["k"], state["theta"]
 
 
 class InverseGammaPdf(BatchedPdf):
@@ -99,13 +102,16 @@ class InverseGammaPdf(BatchedPdf):
     """
 
     __slots__ = ("alpha", "beta")
+    alpha: float
+    beta: float
 
     def __init__(self, alpha: float, beta: float, rv: RVLike = None) -> None:
-        self.alpha, self.beta = rows.as_positive(alpha, "alpha"), rows.as_positive(beta, "beta")
+        fields = {"alpha": rows.as_positive(alpha, "alpha"), "beta": rows.as_positive(beta, "beta")}
+        rows.store(self, InverseGammaPdf, fields)
         self._set_rv(1, rv)
 
     def _current(self) -> tuple[float, float]:
-        return rows.as_positive(self.alpha, "alpha"), rows.as_positive(self.beta, "beta")
+        return rows.positive(self, "alpha"), rows.positive(self, "beta")
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
         alpha, beta = self._current()
@@ -130,20 +136,21 @@ class InverseGammaPdf(BatchedPdf):
         return f"{type(self).__name__}(alpha={self.alpha}, beta={self.beta})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "alpha": self.alpha, "beta": self.beta}
+        return {**super().__getstate__(), **rows.stored(self, InverseGammaPdf, ("alpha", "beta"))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        rows.store(self, InverseGammaPdf, {"alpha": state["alpha"], "beta": state["beta"]})
         super().__setstate__(state)
-        self.alpha, self.beta = state["alpha"], state["beta"]
 
 
 class RelativeNoiseCPdf(BatchedCPdf):
     """Base of the densities with mean c and standard deviation gamma * c, for a condition c."""
 
     __slots__ = ("gamma",)
+    gamma: float
 
     def __init__(self, gamma: float, rv: RVLike = None, cond_rv: RVLike = None) -> None:
-        self.gamma = rows.as_positive(gamma, "gamma")
+        rows.store(self, RelativeNoiseCPdf, {"gamma": rows.as_positive(gamma, "gamma")})
         self._set_rvs(1, rv, 1, cond_rv)
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
@@ -157,7 +164,7 @@ class RelativeNoiseCPdf(BatchedCPdf):
         return conds
 
     def _precision(self) -> float:
-        gamma = rows.as_positive(self.gamma, "gamma")
+        gamma = rows.positive(self, "gamma")
         if not 1e-150 < gamma < 1e150:
             raise ValueError(f"gamma must lie between 1e-150 and 1e150, got {gamma}")
         return 1 / (gamma * gamma)
@@ -166,11 +173,11 @@ class RelativeNoiseCPdf(BatchedCPdf):
         return f"{type(self).__name__}(gamma={self.gamma})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "gamma": self.gamma}
+        return {**super().__getstate__(), **rows.stored(self, RelativeNoiseCPdf, ("gamma",))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        rows.store(self, RelativeNoiseCPdf, {"gamma": state["gamma"]})
         super().__setstate__(state)
-        self.gamma = state["gamma"]
 
 
 class GammaCPdf(RelativeNoiseCPdf):

@@ -2,6 +2,7 @@ cimport cython
 
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._random as _random
+from pybayes._core.overrides cimport overrides
 from pybayes._core.state cimport TrackedArray
 from pybayes.pdfs.base cimport BatchedPdf, CPdf
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 import pybayes.pdfs._rows as rows
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._random as _random
+from pybayes._core.overrides import overrides
 from pybayes._core.state import TrackedArray
 from pybayes._core.types import Array
 from pybayes.pdfs._parts import as_parts
@@ -67,6 +68,8 @@ class MixturePdf(BatchedPdf):
     def _present(self) -> tuple[Array, list[Any]]:
         """The normalised weights that are not zero, and their components."""
         weights = self._weights.checked()
+        if overrides(self, MixturePdf, ("weights",)):
+            weights = _Weights(self.weights, weights.shape, "weights").checked()
         weights = weights / weights.max()
         kept = np.flatnonzero(weights)
         return weights[kept] / weights.sum(), [self._components[k] for k in kept.tolist()]
@@ -109,7 +112,8 @@ class MixturePdf(BatchedPdf):
         return f"{type(self).__name__}({self._components!r}, weights={self.weights!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "components": self._components, "weights": self.weights}
+        parts = {"components": self._components, "weights": self._weights.array}
+        return {**super().__getstate__(), **parts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -15,6 +15,8 @@ cdef class _Chain:
     @cython.locals(factor=CPdf)
     cdef draws(self, conds, rng)
     cdef logs(self, xs, conds, bint gappy)
+    @cython.locals(factor=CPdf)
+    cdef list angles(self)
     cdef moment(self, str name, cond)
 
 
@@ -36,3 +38,4 @@ cdef class ProdCPdf(BatchedCPdf):
     cdef _draws(self, conds, rng)
     cdef _logs(self, xs, conds)
     cdef _part_logs(self, xs, conds)
+    cdef list _angle_positions(self)

@@ -60,6 +60,13 @@ class _Chain:
                 total[possible] += _factor_logs(factor, factor_xs, factor_conds, gappy)
         return total
 
+    def angles(self) -> list[int]:
+        found = []
+        for factor, made, given in self.steps:
+            for position in factor._angle_positions():
+                found.append([*made.tolist(), *given.tolist()][position])
+        return found
+
     def moment(self, name: str, cond: Array) -> Array:
         result = np.empty(self.size)
         for factor, made, given in self.steps:
@@ -176,6 +183,9 @@ class ProdCPdf(BatchedCPdf):
 
     def _part_logs(self, xs: Array, conds: Array) -> Array:
         return self._chain.logs(xs, conds, True)
+
+    def _angle_positions(self) -> list[int]:
+        return self._chain.angles()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.factors!r})"

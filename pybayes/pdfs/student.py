@@ -64,24 +64,26 @@ class StudentTPdf(AbstractGaussPdf):
     """
 
     __slots__ = ("dof",)
+    dof: float
 
     def __init__(self, mean: ArrayLike, scale: ArrayLike, dof: float, rv: RVLike = None) -> None:
         self._mean = TrackedArray(mean, ("n",), "mean")
         self._cov = TrackedCovariance(scale, len(self.mu), "scale")
-        self.dof = rows.as_positive(dof, "dof")
+        self._angles = self._owner = None
+        rows.store(self, StudentTPdf, {"dof": rows.as_positive(dof, "dof")})
         self._set_rv(len(self.mu), rv)
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
-        return self._mean.checked() * (1 if rows.as_positive(self.dof, "dof") > 1 else math.nan)
+        return self._mean.checked() * (1 if rows.positive(self, "dof") > 1 else math.nan)
 
     def variance(self, cond: ArrayLike | None = None) -> Array:
-        dof, scales = rows.as_positive(self.dof, "dof"), self._cov.checked().diagonal()
+        dof, scales = rows.positive(self, "dof"), self._cov.checked().diagonal()
         if dof > 2:
             return scales * (dof / (dof - 2))
         return np.where(scales > 0, math.inf if dof > 1 else math.nan, 0.0)
 
     def _draws(self, count: int, rng: Generator) -> Array:
-        half, mean = rows.as_positive(self.dof, "dof") / 2, self._mean.checked()
+        half, mean = rows.positive(self, "dof") / 2, self._mean.checked()
         conds, zero = np.empty((count, 0)), np.zeros(len(mean))
         draws = _random.linear_gauss(rng, conds, arrays.NOTHING, zero, self._cov.root())
         draws *= np.sqrt(_random.gamma(rng, half, np.full((count, 1), half), True))
@@ -89,11 +91,11 @@ class StudentTPdf(AbstractGaussPdf):
         return draws
 
     def _logs(self, xs: Array) -> Array:
-        dof = rows.as_positive(self.dof, "dof")
+        dof = rows.positive(self, "dof")
         return _student_logs(xs, self._mean.checked(), self._cov.root(), dof)
 
     def _part_logs(self, xs: Array) -> Array:
-        dof, seen = rows.as_positive(self.dof, "dof"), rows.seen_columns(xs)
+        dof, seen = rows.positive(self, "dof"), rows.seen_columns(xs)
         root = marginal_root(self._cov.checked(), seen)
         return _student_logs(xs.take(seen, axis=1), self._mean.checked()[seen], root, dof)
 
@@ -101,8 +103,8 @@ class StudentTPdf(AbstractGaussPdf):
         return f"{type(self).__name__}(mean={self.mu!r}, scale={self.R!r}, dof={self.dof})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "dof": self.dof}
+        return {**super().__getstate__(), **rows.stored(self, StudentTPdf, ("dof",))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        rows.store(self, StudentTPdf, {"dof": state["dof"]})
         super().__setstate__(state)
-        self.dof = state["dof"]

@@ -93,6 +93,10 @@ def _as_bound(value: Any, name: str) -> float:
     return array.item()
 
 
+def _bound(pdf: Any, name: str) -> float:
+    return _as_bound(getattr(pdf, name), name)
+
+
 class TruncatedNormPdf(BatchedPdf):
     r"""A scalar normal density cut to a <= x <= b; accurate however far out the interval lies.
 
@@ -113,6 +117,10 @@ class TruncatedNormPdf(BatchedPdf):
     """
 
     __slots__ = ("a", "b", "mu", "sigma_sq")
+    mu: float
+    sigma_sq: float
+    a: float
+    b: float
 
     def __init__(
         self,
@@ -122,14 +130,15 @@ class TruncatedNormPdf(BatchedPdf):
         b: float = math.inf,
         rv: RVLike = None,
     ) -> None:
-        self.mu, self.sigma_sq = rows.as_scalar(mean, "mean"), rows.as_scalar(sigma_sq, "sigma_sq")
-        self.a, self.b = _as_bound(a, "a"), _as_bound(b, "b")
-        self._current()
+        centre, spread = rows.as_scalar(mean, "mean"), rows.as_positive(sigma_sq, "sigma_sq")
+        fields = {"mu": centre, "sigma_sq": spread, "a": _as_bound(a, "a"), "b": _as_bound(b, "b")}
+        _profile(*fields.values())
+        rows.store(self, TruncatedNormPdf, fields)
         self._set_rv(1, rv)
 
     def _current(self) -> _Profile:
-        mu, sigma_sq = rows.as_scalar(self.mu, "mu"), rows.as_positive(self.sigma_sq, "sigma_sq")
-        return _profile(mu, sigma_sq, _as_bound(self.a, "a"), _as_bound(self.b, "b"))
+        mu, sigma_sq = rows.scalar(self, "mu"), rows.positive(self, "sigma_sq")
+        return _profile(mu, sigma_sq, _bound(self, "a"), _bound(self, "b"))
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
         profile = self._current()
@@ -159,10 +168,10 @@ class TruncatedNormPdf(BatchedPdf):
         return f"{type(self).__name__}({parameters})"
 
     def __getstate__(self) -> dict[str, Any]:
-        parameters = {"mean": self.mu, "sigma_sq": self.sigma_sq, "a": self.a, "b": self.b}
-        return {**super().__getstate__(), **parameters}
+        fields = rows.stored(self, TruncatedNormPdf, ("mu", "sigma_sq", "a", "b"))
+        return {**super().__getstate__(), "mean": fields.pop("mu"), **fields}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = {name: state[name] for name in ("sigma_sq", "a", "b")}
+        rows.store(self, TruncatedNormPdf, {"mu": state["mean"], **fields})
         super().__setstate__(state)
-        self.mu, self.sigma_sq = state["mean"], state["sigma_sq"]
-        self.a, self.b = state["a"], state["b"]

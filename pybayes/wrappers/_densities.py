@@ -42,13 +42,18 @@ def set_row(matrix: Array, row: int, values: Array) -> None:
     matrix[row] = values
 
 
+def set_item(vector: Array, position: int, value: float) -> None:
+    """Write one number."""
+    vector[position] = value
+
+
 def get_columns(first: Array, second: Array, index: Any) -> Array:
     """A copy of the columns `index` of two arrays side by side.
 
     It has a single row if each array that it takes from has.
     """
-    width = first.shape[1]
-    columns = [first[:, i] if i < width else second[:, i - width] for i in index.tolist()]
+    split = first.shape[1]
+    columns = [first[:, i] if i < split else second[:, i - split] for i in index.tolist()]
     return np.stack(np.broadcast_arrays(*columns), axis=1) if columns else np.empty((1, 0))
 
 

@@ -42,6 +42,9 @@ cdef extern from "densities.h":
 
     const Kernels* select_kernels "PB_SELECT(pb_densities)"
 
+cdef extern from "Python.h":
+    bint holds_gil "PyGILState_Check"() nogil
+
 cdef const Kernels* kernels = select_kernels
 
 cdef enum:
@@ -81,10 +84,17 @@ cdef int run_released(
     return PyErr_CheckSignals()
 
 
-cdef int run_rows(RowsKernel kernel, const void* job, Py_ssize_t rows, Py_ssize_t cost) except -1:
-    """`cost` is the rough time of one row, in nanoseconds."""
-    if rows * cost < WORTH_RELEASING_GIL:
+cdef int run_rows(
+    RowsKernel kernel, const void* job, Py_ssize_t rows, Py_ssize_t cost
+) except -1 nogil:
+    """`cost` is the rough time of one row, in nanoseconds. The caller may hold the GIL or not."""
+    if rows * cost < WORTH_RELEASING_GIL or (rows * cost < WORTH_THREADS and not holds_gil()):
         return run_blocks(kernel, job, 0, rows)
+    with gil:
+        return run_long(kernel, job, rows, cost)
+
+
+cdef int run_long(RowsKernel kernel, const void* job, Py_ssize_t rows, Py_ssize_t cost) except -1:
     if rows * cost < WORTH_THREADS:
         return run_released(kernel, job, 0, rows)
     cdef _Tasks tasks = _Tasks()
@@ -146,6 +156,12 @@ cpdef set_row(object matrix, Py_ssize_t row, object values):
     memmove(data + row * width, readable(values, width), width * sizeof(double))
 
 
+cpdef set_item(object vector, Py_ssize_t position, double value):
+    if not 0 <= position < size_of(vector):
+        raise IndexError(f"there is no position {position} among {size_of(vector)}")
+    writable(vector, -1)[position] = value
+
+
 cdef inline void copy_column(
     const double* source, Py_ssize_t step, double* target, Py_ssize_t width, Py_ssize_t rows
 ) noexcept nogil:
@@ -189,6 +205,10 @@ cpdef set_columns(object matrix, object index, object values):
         copy_column(source + k, count, target + columns[k], width, rows)
 
 
+cdef bint are_above(const double* values, Py_ssize_t size, double bound) noexcept nogil:
+    return kernels.all_above(values, size, bound)
+
+
 cpdef bint all_above(object array, double bound) except -1:
     cdef Py_ssize_t size = size_of(array)
     return kernels.all_above(readable(array, size), size, bound)
@@ -211,17 +231,12 @@ cpdef object log(object array):
     return mapped(kernels.log, array)
 
 
-cdef int set_map(LinearJob* job, Py_ssize_t rows, object conds, object A, object b) except -1:
-    job.n, job.m = extent(b, 0), extent(conds, 1)
-    job.conds = rows_of(conds, rows, job.m, &job.cond_step)
-    job.A, job.b = readable(A, job.n * job.m), readable(b, job.n)
-    return 0
-
-
 cpdef object affine(object conds, object A, object b):
     cdef LinearJob job
     cdef Py_ssize_t rows = extent(conds, 0)
-    set_map(&job, rows, conds, A, b)
+    job.n, job.m = extent(b, 0), extent(conds, 1)
+    job.conds = rows_of(conds, rows, job.m, &job.cond_step)
+    job.A, job.b = readable(A, job.n * job.m), readable(b, job.n)
     result = new_matrix(rows, job.n)
     job.out = writable(result, -1)
     run_rows(kernels.affine, &job, rows, job.n + job.n * job.m // 8)
@@ -244,21 +259,6 @@ cdef int singular_gauss_log(const void* task, Py_ssize_t first, Py_ssize_t count
     return 0
 
 
-cpdef object linear_gauss_log(object xs, object conds, object A, object b, object root):
-    cdef LinearJob job
-    cdef Py_ssize_t i, rows = paired_rows(xs, conds)
-    set_map(&job, rows, conds, A, b)
-    job.xs, job.root = rows_of(xs, rows, job.n, &job.x_step), readable(root, job.n * job.n)
-    result = new_vector(rows)
-    job.out = writable(result, -1)
-    for i in range(job.n):
-        if job.root[i * job.n + i] == 0:
-            run_rows(singular_gauss_log, &job, rows, job.n * (8 + job.n + job.m))
-            return result
-    run_rows(kernels.linear_gauss_log, &job, rows, job.n + job.n * (job.n + job.m) // 8)
-    return result
-
-
 cdef int general_gauss_log(const void* task, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
     cdef const FamilyJob* job = <const FamilyJob*>task
     cdef Py_ssize_t row, at, n = job.n
@@ -276,20 +276,50 @@ cdef int general_gauss_log(const void* task, Py_ssize_t first, Py_ssize_t count)
     return 0
 
 
-cpdef object gauss_log(object xs, object means, object covs):
-    cdef FamilyJob job
-    cdef Py_ssize_t rows = paired_rows(xs, means), given = extent(means, 0), n = extent(means, 1)
-    job.n = n
-    job.xs = rows_of(xs, rows, n, &job.x_step)
-    job.locations = rows_of(means, rows, n, &job.parameter_step)
-    job.spreads = readable(covs, given * n * n)
-    result = new_vector(rows)
-    job.out = writable(result, -1)
-    if n == 1 and kernels.all_above(job.spreads, given, DBL_MIN):
-        run_rows(kernels.scalar_gauss_log, &job, rows, 2)
-    else:
-        run_rows(general_gauss_log, &job, rows, 10 * n * n)
+cdef int normal_logs(
+    const Normals* normals, const double* xs, Py_ssize_t x_step, double* out
+) except -1 nogil:
+    cdef Py_ssize_t i, rows = normals.rows, n = normals.n, m = normals.m
+    cdef FamilyJob each
+    if normals.covs:
+        each.out, each.xs, each.x_step, each.n = out, xs, x_step, n
+        each.locations, each.spreads, each.parameter_step = normals.conds, normals.covs, normals.step
+        if n == 1 and are_above(each.spreads, rows if normals.step else 1, DBL_MIN):
+            return run_rows(kernels.scalar_gauss_log, &each, rows, 2)
+        return run_rows(general_gauss_log, &each, rows, 10 * n * n)
+    cdef LinearJob job
+    job.out, job.xs, job.x_step, job.n, job.m = out, xs, x_step, n, m
+    job.conds, job.cond_step = normals.conds, normals.step
+    job.A, job.b, job.root = normals.A, normals.b, normals.root
+    for i in range(n):
+        if job.root[i * n + i] == 0:
+            return run_rows(singular_gauss_log, &job, rows, n * (8 + n + m))
+    return run_rows(kernels.linear_gauss_log, &job, rows, n + n * (n + m) // 8)
+
+
+cdef object logs_at(Normals* normals, object xs, object conds):
+    cdef Py_ssize_t x_step
+    normals.rows = paired_rows(xs, conds)
+    normals.conds = rows_of(conds, normals.rows, normals.m, &normals.step)
+    cdef const double* points = rows_of(xs, normals.rows, normals.n, &x_step)
+    result = new_vector(normals.rows)
+    normal_logs(normals, points, x_step, writable(result, -1))
     return result
+
+
+cpdef object linear_gauss_log(object xs, object conds, object A, object b, object root):
+    cdef Normals normals
+    cdef Py_ssize_t n = extent(b, 0), m = extent(conds, 1)
+    normals.n, normals.m, normals.covs = n, m, NULL
+    normals.A, normals.b, normals.root = readable(A, n * m), readable(b, n), readable(root, n * n)
+    return logs_at(&normals, xs, conds)
+
+
+cpdef object gauss_log(object xs, object means, object covs):
+    cdef Normals normals
+    normals.n = normals.m = extent(means, 1)
+    normals.covs = readable(covs, size_of(means) * normals.n)
+    return logs_at(&normals, xs, means)
 
 
 cpdef object gamma_log(object xs, double shape, object scales, bint inverse):

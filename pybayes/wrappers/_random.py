@@ -7,12 +7,23 @@ generator, so the two agree in distribution but not draw by draw.
 from __future__ import annotations
 
 import sys
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from pybayes._core.types import Array
 from pybayes.wrappers import _densities, _linalg
+
+
+def position(rng: Generator) -> Any:
+    """Where the stream stands, for `rewind`."""
+    return rng.bit_generator.state
+
+
+def rewind(rng: Generator, place: Any) -> None:
+    """Go back to an earlier `position` of this very generator."""
+    rng.bit_generator.state = place
 
 
 def normals(rng: Generator, rows: int, columns: int) -> Array:

@@ -1,13 +1,17 @@
 # cython: cdivision=True
 """C twin of `_random.py`; the generator is in `kernels/random.c`."""
 
+from cpython.object cimport PyObject
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
 
-from pybayes.wrappers._densities cimport RowsKernel, run_rows
+from pybayes.wrappers._densities cimport Normals, RowsKernel, run_rows
 from pybayes.wrappers._linalg cimport factor
 from pybayes.wrappers._numpy cimport extent, new_matrix, readable, writable
+
+import numpy as np
 
 cdef extern from "numpy/random/bitgen.h":
     ctypedef struct bitgen_t:
@@ -35,6 +39,39 @@ cdef extern from "random.h":
 
 cdef const Kernels* kernels = select_kernels
 
+# A filter notes its stream's position at every step, and `bit_generator.state` takes longer than a
+# small step. But PCG64's own fields are plain numbers, so their bytes will do, if a trial agrees.
+cdef object copyable = np.random.PCG64
+cdef Py_ssize_t first_byte = np.random.BitGenerator.__basicsize__
+cdef Py_ssize_t last_byte = copyable.__basicsize__
+
+
+cpdef object position(object rng):
+    bit_generator = rng.bit_generator
+    if type(bit_generator) is not copyable:
+        return bit_generator.state
+    return (<char*><PyObject*>bit_generator)[first_byte:last_byte]
+
+
+cpdef rewind(object rng, object place):
+    bit_generator = rng.bit_generator
+    if type(bit_generator) is not copyable:
+        bit_generator.state = place
+    elif len(<bytes?>place) == last_byte - first_byte:
+        memcpy(<char*><PyObject*>bit_generator + first_byte, <char*>place, last_byte - first_byte)
+
+
+cdef bint bytes_rewind() except -1:
+    rng = np.random.default_rng(0)
+    state, place = rng.bit_generator.state, position(rng)
+    rng.random(3, np.float32)
+    rewind(rng, place)
+    return rng.bit_generator.state == state
+
+
+if not bytes_rewind():
+    copyable = None
+
 
 cdef class _Source:
     """The C interface and the lock of a bit generator."""
@@ -51,19 +88,25 @@ cdef class _Source:
 cdef _Source latest = None  # a filter passes the same generator at every step
 
 
-cdef object drawn(
-    RowsKernel kernel, Job* job, object rng, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t cost
-):
-    """Take a key of 128 bits from `rng`, and run the job into a new array."""
+cdef int take_keys(object rng, uint64_t* keys, Py_ssize_t count) except -1:
     global latest
     cdef _Source source = latest
+    cdef Py_ssize_t i
     bit_generator = rng.bit_generator
     if source is None or source.bit_generator is not bit_generator:
         latest = source = _Source(bit_generator)
     source.acquire()  # another thread may be drawing from it without the GIL
-    job.key[0] = source.bits.next_uint64(source.bits.state)
-    job.key[1] = source.bits.next_uint64(source.bits.state)
+    for i in range(2 * count):
+        keys[i] = source.bits.next_uint64(source.bits.state)
     source.release()
+    return 0
+
+
+cdef object drawn(
+    RowsKernel kernel, Job* job, object rng, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t cost
+):
+    """Run the job into a new array."""
+    take_keys(rng, job.key, 1)
     result = new_matrix(rows, columns)
     job.out, job.n = writable(result, -1), columns
     run_rows(kernel, job, rows, cost)
@@ -80,6 +123,12 @@ cpdef object uniforms(object rng, Py_ssize_t rows, Py_ssize_t columns):
     return drawn(kernels.uniforms, &job, rng, rows, columns, columns)
 
 
+cdef int draw_uniforms(const uint64_t* key, Py_ssize_t count, double* out) except -1 nogil:
+    cdef Job job
+    job.key[0], job.key[1], job.out, job.n = key[0], key[1], out, 1
+    return run_rows(kernels.uniforms, &job, count, 1)
+
+
 cpdef object gamma(object rng, double shape, object scales, bint inverse):
     cdef Job job
     cdef Py_ssize_t rows = extent(scales, 0)
@@ -87,14 +136,6 @@ cpdef object gamma(object rng, double shape, object scales, bint inverse):
         raise ValueError(f"a gamma shape must lie in (0, 1e300], got {shape}")
     job.spreads, job.shape, job.inverse = readable(scales, rows), shape, inverse
     return drawn(kernels.gamma, &job, rng, rows, 1, 5)
-
-
-cpdef object linear_gauss(object rng, object conds, object A, object b, object root):
-    cdef Job job
-    cdef Py_ssize_t rows = extent(conds, 0), m = extent(conds, 1), n = extent(b, 0)
-    job.m, job.conds = m, readable(conds, rows * m)
-    job.A, job.b, job.root = readable(A, n * m), readable(b, n), readable(root, n * n)
-    return drawn(kernels.linear_gauss, &job, rng, rows, n, 2 * n + n * (n + m) // 8)
 
 
 cdef int general_gauss(const void* task, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
@@ -118,10 +159,39 @@ cdef int general_gauss(const void* task, Py_ssize_t first, Py_ssize_t count) noe
     return 0
 
 
-cpdef object gauss(object rng, object means, object covs):
+cdef int draw_normals(const uint64_t* key, const Normals* family, double* out) except -1 nogil:
     cdef Job job
-    cdef Py_ssize_t rows = extent(means, 0), n = extent(means, 1)
-    job.locations, job.spreads = readable(means, rows * n), readable(covs, rows * n * n)
+    cdef Py_ssize_t rows = family.rows, n = family.n, m = family.m
+    job.key[0], job.key[1], job.out, job.n, job.m = key[0], key[1], out, n, m
+    if not family.covs:
+        job.conds, job.A, job.b, job.root = family.conds, family.A, family.b, family.root
+        return run_rows(kernels.linear_gauss, &job, rows, 2 * n + n * (n + m) // 8)
+    job.locations, job.spreads = family.conds, family.covs
     if n == 1:
-        return drawn(kernels.scalar_gauss, &job, rng, rows, 1, 3)
-    return drawn(general_gauss, &job, rng, rows, n, 8 * n * n)
+        return run_rows(kernels.scalar_gauss, &job, rows, 3)
+    return run_rows(general_gauss, &job, rows, 8 * n * n)
+
+
+cdef object one_of_each(Normals* family, object rng, object conds):
+    cdef uint64_t[2] key
+    family.rows = extent(conds, 0)
+    family.conds = readable(conds, family.rows * family.m)
+    result = new_matrix(family.rows, family.n)
+    take_keys(rng, key, 1)
+    draw_normals(key, family, writable(result, -1))
+    return result
+
+
+cpdef object linear_gauss(object rng, object conds, object A, object b, object root):
+    cdef Normals family
+    cdef Py_ssize_t m = extent(conds, 1), n = extent(b, 0)
+    family.n, family.m, family.covs = n, m, NULL
+    family.A, family.b, family.root = readable(A, n * m), readable(b, n), readable(root, n * n)
+    return one_of_each(&family, rng, conds)
+
+
+cpdef object gauss(object rng, object means, object covs):
+    cdef Normals family
+    family.n = family.m = extent(means, 1)
+    family.covs = readable(covs, extent(means, 0) * family.n * family.n)
+    return one_of_each(&family, rng, means)

@@ -5,3 +5,10 @@ cpdef object ancestors(object weights, int scheme, object rng)
 cpdef object ancestors_from(object weights, int scheme, object uniforms)
 cpdef object take_rows(object array, object index)
 cpdef object join(object points, object extra)
+
+
+cdef class Buffers:
+    cdef object handler
+
+    cpdef object enter(self)
+    cpdef leave(self, object outer)

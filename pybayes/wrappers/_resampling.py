@@ -21,6 +21,19 @@ _SYSTEMATIC, _STRATIFIED, _RESIDUAL, _MULTINOMIAL = range(4)
 _WHOLE = 1 + 2.0**-40
 
 
+class Buffers:
+    """Memory that the arrays made between `enter` and `leave` reuse, one after the other.
+
+    Only C can give NumPy an allocator, so in this twin they are made as any others.
+    """
+
+    def enter(self) -> Any:
+        """Returns what `leave` needs."""
+
+    def leave(self, outer: Any) -> None:
+        """Go back to the allocator that `enter` replaced."""
+
+
 def weigh(logs: Array, log_priors: Array | None, weights: Array) -> tuple[float, float]:
     """Add `log_priors` to `logs`, and set `weights` (may be `logs`) to exp(logs), summing to 1.
 

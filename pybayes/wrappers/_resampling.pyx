@@ -1,6 +1,13 @@
 # cython: cdivision=True
 """C twin of `_resampling.py`; the loops are in `kernels/resampling.c`."""
 
+# This comes first, as it picks the version of NumPy's API.
+cdef extern from "buffers.h":
+    object pb_buffers_new()
+    void pb_buffers_close(object handler)
+    object PyDataMem_SetHandler(object handler)
+
+cimport cython
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport isfinite
@@ -46,6 +53,22 @@ cdef enum:
 
 cdef enum:
     FEW = 64  # so many partial results fit on the stack
+
+
+@cython.no_gc
+cdef class Buffers:
+    def __cinit__(self):
+        self.handler = pb_buffers_new()
+
+    def __dealloc__(self):
+        if self.handler is not None:
+            pb_buffers_close(self.handler)
+
+    cpdef object enter(self):
+        return PyDataMem_SetHandler(self.handler)
+
+    cpdef leave(self, object outer):
+        PyDataMem_SetHandler(outer)
 
 
 cdef int open_job(Job* job, object weights, Py_ssize_t each, double* few) except -1:
