@@ -32,19 +32,30 @@ def is_function(value: object) -> bool:
     return callable(value) or isinstance(value, LowLevelCallable)
 
 
-def takes_cond(function: Function) -> bool:
-    """Tell whether a function requires a second argument, or has one that is named `cond`."""
+def takes_cond(function: Function, by_default: bool = False) -> bool:
+    """Tell whether a function requires a second argument, or has one that is named `cond`.
+
+    With `by_default`, it is enough that it could take one.
+    """
     if isinstance(function, LowLevelCallable):
         return True
+    if type(function) is _UFUNC:
+        return function.nin == 2
     try:
         signature = inspect.signature(function)
-        signature.bind(None)
-    except TypeError:
-        return True
     except ValueError:  # a built-in that does not say
+        return by_default
+    second = list(signature.parameters)[1:2]
+    offered = second == ["cond"] or (by_default and second != ["out"])
+    return not _binds(signature, 1) or (offered and _binds(signature, 2))
+
+
+def _binds(signature: inspect.Signature, count: int) -> bool:
+    try:
+        signature.bind(*[None] * count)
+    except TypeError:
         return False
-    second = list(signature.parameters.values())[1:2]
-    return bool(second) and second[0].name == "cond" and second[0].kind < second[0].VAR_POSITIONAL
+    return True
 
 
 class Callback:
@@ -98,6 +109,10 @@ class Callback:
         if size == 1:
             self._shapes += ((),)
 
+    def is_compiled(self) -> bool:
+        """Tell whether the function is one that C can call."""
+        return self._natives is not None
+
     def native(self, conditioned: bool) -> Native | None:
         """Return the C function that stands for this one, if there is any."""
         if self._natives is None:
@@ -130,6 +145,14 @@ class Callback:
             self.refuse(status, xs, cond, values)
         return values
 
+    def probe(self, xs: Array, cond: Array | None) -> Array | None:
+        """Return `values`, or None where `xs` stray outside the function's domain."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.values(xs, cond)
+        except Exception:
+            return None
+
     def refuse(self, status: int, xs: Array, cond: Array | None, values: Array) -> None:
         """Raise the error for a native call that gave this status, or `values` not all finite."""
         if status == _native.DONE:
@@ -153,9 +176,8 @@ class Callback:
         for i in range(count):
             x = _densities.get_row(xs, i)
             value = function(x) if cond is None else function(x, _numpy.copied(cond))
-            if not (len(self.shape) == 1 and _numpy.is_vector(value, self.shape[0])):
-                value = self._shaped(value, ())
-            _densities.set_row(values, i, value)
+            if not _native.store(values, i, value):
+                _densities.set_row(values, i, self._shaped(value, ()))
         return values
 
     def _shaped(self, value: Any, lead: tuple[int, ...]) -> Array:

@@ -49,6 +49,29 @@ class Transition:
         self.cov = cov
 
 
+def merged_transition(
+    parts: Sequence[Transition],
+    weights: Array,
+    starts: Sequence[tuple[Array, Array]],
+    before: tuple[Array, Array],
+    after: tuple[Array, Array],
+    angles: Any,
+) -> tuple[Array, Array]:
+    """The A and Q that give a mixture's covariance across a step, from moments `before` to `after`.
+
+    Each of its parts went from the moments in `starts` by its own transition.
+    """
+    cross = np.zeros(before[1].shape)
+    for part, weight, (mean, cov) in zip(parts, weights, starts, strict=True):
+        ahead = _nonlinear.wrapped_sum(part.mean, -1, after[0], angles)
+        behind = _nonlinear.wrapped_sum(mean, -1, before[0], angles)
+        cross += weight * (part.A @ cov + np.outer(ahead, behind))
+    # In units of the deviations, so that no small coordinate passes for a singular direction.
+    scale = np.sqrt(np.where(before[1].diagonal() > 0, before[1].diagonal(), 1))
+    A = (cross / scale) @ np.linalg.pinv(before[1] / np.outer(scale, scale), 1e-13, True) / scale
+    return A, after[1] - A @ before[1] @ A.T
+
+
 def smooth_filtered(
     transitions: Sequence[Transition], means: Array, covs: Array, angles: Any
 ) -> None:

@@ -7,11 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-import pybayes.wrappers._densities as _densities
-import pybayes.wrappers._nonlinear as _nonlinear
-from pybayes._core.callbacks import Function
-from pybayes._core.types import Array
-from pybayes.filters.nonlinear import ModelFunction, NonlinearFilter
+from pybayes.filters.nonlinear import NonlinearFilter, TermLike
 from pybayes.pdfs.gauss import GaussPdf
 
 
@@ -28,76 +24,92 @@ class ExtendedKalmanFilter(NonlinearFilter):
 
     Parameters
     ----------
-    f : callable
-        ``f(x)``, from (n,) to (n,). A step that is given a `cond` calls ``f(x, cond)``, with
-        `cond` as a vector.
-    h : callable
-        ``h(x)``, from (n,) to (j,). If it requires a second argument, it gets `cond` too.
-    Q : array_like, (n, n)
-    R : array_like, (j, j)
-        Either may be singular or zero.
+    f : callable or array_like
+        ``f(x)``, from (n,) to (n,), or a matrix (n, n). A step that is given a `cond` calls
+        ``f(x, cond)`` if it can, with `cond` as a vector.
+    h : callable or array_like
+        ``h(x)``, from (n,) to (j,), or a matrix (j, n). It gets `cond` if it requires a second
+        argument, or has one of that name.
+    Q, R : array_like or callable
+        Covariances (n, n) and (j, j), which may be singular or zero. A function is called as `h`
+        is, at the mean that f or h is linearised about.
     state_pdf : GaussPdf
         The prior. This object becomes the posterior `P`, so give each filter its own.
-    f_jacobian, h_jacobian : callable, optional
-        From one state to (n, n) and (j, n), with `cond` if f or h gets it. By default central
-        differences, whose steps follow each coordinate's standard deviation.
+    f_jacobian, h_jacobian : callable or array_like, optional
+        From one state to (n, n) and (j, n), with `cond` as for `f`. By default central differences,
+        whose steps follow each coordinate's standard deviation and the precision of the results.
     state_angles, obs_angles : sequence of int
         The coordinates that are angles, in radians. Their differences go the short way round, and
         their means are kept in :math:`[-\pi, \pi)`.
+    obs_size : int, optional
+        The number j of outputs. By default R or h shows it; if both are functions that require
+        `cond`, `j` is 0 until the first observation.
     vectorized : bool
         If true, f and h take states (N, n) and return a row for each.
 
     Notes
     -----
-    The four functions, `Q` and `R` are attributes that may be replaced between steps, and the
-    matrices may be edited in place.
+    Any function may be a `numba.njit` function or a `scipy.LowLevelCallable`, and any matrix a
+    `PerStep`. All six terms are attributes that may be replaced between steps or overridden by a
+    subclass, and the matrices may be edited in place.
+
+    Examples
+    --------
+    >>> prior = pb.GaussPdf([3], [[1]])
+    >>> ekf = pb.ExtendedKalmanFilter([[1]], np.square, Q=[[0]], R=[[36]], state_pdf=prior)
+    >>> ekf.run([15]).means.round(6)
+    array([[3.5]])
     """
 
     __slots__ = ()
 
     def __init__(
         self,
-        f: Function,
-        h: Function,
-        Q: ArrayLike,
-        R: ArrayLike,
+        f: TermLike,
+        h: TermLike,
+        Q: TermLike,
+        R: TermLike,
         state_pdf: GaussPdf,
         *,
-        f_jacobian: Function | None = None,
-        h_jacobian: Function | None = None,
+        f_jacobian: TermLike | None = None,
+        h_jacobian: TermLike | None = None,
         state_angles: Sequence[int] = (),
         obs_angles: Sequence[int] = (),
+        obs_size: int | None = None,
         vectorized: bool = False,
     ) -> None:
         given: dict[str, Any] = {"f": f, "h": h, "Q": Q, "R": R, "vectorized": vectorized}
         given.update(f_jacobian=f_jacobian, h_jacobian=h_jacobian)
-        given.update(state_angles=state_angles, obs_angles=obs_angles)
-        self._set_model(given, state_pdf, ExtendedKalmanFilter)
+        given.update(state_angles=state_angles, obs_angles=obs_angles, obs_size=obs_size)
+        self._set_model(given, state_pdf)
+        self._claim()
 
     @property
-    def f_jacobian(self) -> Function | None:
-        return self._f.jacobian
+    def f_jacobian(self) -> Any:
+        """The Jacobian of f, or None to take differences."""
+        return self._terms[1].value()
 
     @f_jacobian.setter
-    def f_jacobian(self, value: Function | None) -> None:
-        self._f = self._f.replace(self._f.function, value)
+    def f_jacobian(self, value: TermLike | None) -> None:
+        self._assign("f_jacobian", value)
 
     @property
-    def h_jacobian(self) -> Function | None:
-        return self._h.jacobian
+    def h_jacobian(self) -> Any:
+        """The Jacobian of h, or None to take differences."""
+        return self._terms[4].value()
 
     @h_jacobian.setter
-    def h_jacobian(self, value: Function | None) -> None:
-        self._h = self._h.replace(self._h.function, value)
+    def h_jacobian(self, value: TermLike | None) -> None:
+        self._assign("h_jacobian", value)
 
     def update(
         self,
         yt: ArrayLike,
         cond: ArrayLike | None = None,
-        h: Function | None = None,
-        R: ArrayLike | None = None,
+        h: TermLike | None = None,
+        R: TermLike | None = None,
         obs_angles: Sequence[int] | None = None,
-        h_jacobian: Function | None = None,
+        h_jacobian: TermLike | None = None,
     ) -> None:
         """Take in an observation of the present step: the second half of `bayes`.
 
@@ -105,24 +117,3 @@ class ExtendedKalmanFilter(NonlinearFilter):
         The filter's own angles and Jacobian belong to its own h, and are not applied to another.
         """
         self._update(yt, cond, h, R, obs_angles, h_jacobian)
-
-    def _linearise(
-        self, g: ModelFunction, mean: Array, cov: Array, noise: Array, cond: Any
-    ) -> tuple[Array, Array, Array]:
-        cond = cond if g.conditioned else None
-        if g.jacobian is not None:
-            x = _densities.as_row(mean)
-            value = _nonlinear.wrapped(_densities.get_row(g.value.values(x, cond), 0), g.angles)
-            return value, g.slope.values(x, cond)[0], noise
-        steps = _nonlinear.difference_steps(mean, cov)
-        values = g.value.values(_nonlinear.points(mean, steps, 1), cond)
-        value = _nonlinear.wrapped(_densities.get_row(values, 0), g.angles)
-        return value, _nonlinear.slope(values, steps, 1, g.angles), noise
-
-    def __getstate__(self) -> dict[str, Any]:
-        jacobians = {"f_jacobian": self.f_jacobian, "h_jacobian": self.h_jacobian}
-        return {**super().__getstate__(), **jacobians}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set_model(state, state["P"], ExtendedKalmanFilter)
-        super().__setstate__(state)

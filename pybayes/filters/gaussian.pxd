@@ -33,7 +33,6 @@ cdef class GaussianFilter(Filter):
     cdef double _latest_log_likelihood(self) except? -1
     cdef double _predictive_log(self, y) except? -1
     cdef _forecast(self)
-    cdef bint _is_customised(self, built_in) except -1
     cdef bint _overrides(self, tuple names) except -1
     cdef bint _by_halves(self) except -1
     @cython.locals(untyped=object)

@@ -244,11 +244,6 @@ class GaussianFilter(Filter):
     def _forecast(self) -> None:
         """Work out S afresh if the step has no observation yet."""
 
-    def _is_customised(self, built_in: type) -> bool:
-        """Whether a subclass has its own idea of a step, which no fast path may bypass."""
-        names = ("bayes", "predict", "update")
-        return any([getattr(type(self), name) is not getattr(built_in, name) for name in names])
-
     def _overrides(self, names: tuple[str, ...]) -> bool:
         """`overrides` against the nearest built-in class."""
         return overrides(self, self._built_in, names)

@@ -6,6 +6,7 @@ cimport pybayes.wrappers._nonlinear as _nonlinear
 cimport pybayes.wrappers._numpy as _numpy
 from pybayes._core.state cimport TrackedArray
 from pybayes.filters.gaussian cimport GaussianFilter
+from pybayes.filters.nonlinear cimport NonlinearFilter
 from pybayes.pdfs.gauss cimport GaussPdf
 
 
@@ -17,27 +18,34 @@ cdef class IMMFilter(GaussianFilter):
     cdef tuple _filters, _merged
     cdef TrackedArray _transition, _probs
     cdef object _prior_probs
-    cdef bint _customised, _pending
+    cdef bint _pending
 
     cdef _set_modes(self, filters, transition_probs, mode_probs)
     @cython.locals(first=GaussianFilter)
     cdef _start(self)
     cpdef bint bayes(self, yt, cond=*) except -1
+    @cython.locals(mode=GaussianFilter)
     cpdef predict(self, cond=*)
     cpdef update(self, yt, cond=*, sensor=*)
     @cython.locals(mode=GaussianFilter, score=double)
-    cdef _advance(self, str method, tuple arguments, dict sensor)
+    cdef _advance(self, str method, tuple arguments, dict sensor, starts=*)
+    @cython.locals(mode=GaussianFilter, nonlinear=NonlinearFilter)
+    cdef bint _can_sweep(self) except -1
+    @cython.locals(mode=GaussianFilter, nonlinear=NonlinearFilter)
+    cdef Py_ssize_t _sweep(self, series, conds, record, Py_ssize_t start) except -1
+    cdef bint _is_edited(self) except -1
     cdef _take_edits(self)
-    @cython.locals(k=Py_ssize_t)
+    @cython.locals(k=Py_ssize_t, transition=TrackedArray)
     cdef _mix(self)
     @cython.locals(mode=GaussianFilter, pdf=GaussPdf)
     cdef tuple _moments(self, bint of_state)
     cdef _summarise(self)
     @cython.locals(first=GaussianFilter)
     cdef _observe(self, yt, double score)
-    @cython.locals(mode=GaussianFilter)
     cdef _forecast(self)
     cdef double _predictive_log(self, y) except? -1
+    @cython.locals(mode=GaussianFilter)
+    cdef double _consult(self, y) except? -1
     @cython.locals(mode=GaussianFilter)
     cdef tuple _checkpoint(self)
     @cython.locals(mode=GaussianFilter)

@@ -2,248 +2,373 @@
 
 from __future__ import annotations
 
-from typing import Any
+import sys
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.wrappers._nonlinear as _nonlinear
-from pybayes._core.callbacks import Callback, Function, takes_cond
+import pybayes.wrappers._linearized as _linearized
+from pybayes._core.arrays import PerStep
+from pybayes._core.callbacks import Function
 from pybayes._core.errors import name_step
-from pybayes._core.state import TrackedCovariance
-from pybayes._core.types import Array
-from pybayes.filters._error_state import ErrorState, Tape
+from pybayes.filters._record import as_conds, blank_record, estimates
+from pybayes.filters._term import Term, count_outputs
 from pybayes.filters.base import Estimates
-from pybayes.filters.gaussian import NO_ANGLES, GaussianFilter, blank_outputs
+from pybayes.filters.gaussian import (
+    IMPOSSIBLE,
+    NO_ANGLES,
+    OVERFLOW,
+    STEP_METHODS,
+    GaussianFilter,
+    ImpossibleError,
+    blank_outputs,
+)
 from pybayes.pdfs.gauss import GaussPdf
+from pybayes.wrappers._linearized import Stepper
 
+TermLike: TypeAlias = "Function | ArrayLike | PerStep"
 
-class ModelFunction:
-    """f or h, from n states to `size` numbers, of which those at `angles` are in radians."""
-
-    def __init__(
-        self, name: str, function: Any, jacobian: Any, n: int, size: int, angles: Any, rows: bool
-    ) -> None:
-        self.name, self.n, self.size, self.angles, self.vectorized = name, n, size, angles, rows
-        self.value = Callback(function, name, (size,), rows)
-        self.function, self.jacobian = function, jacobian
-        if jacobian is not None:
-            self.slope = Callback(jacobian, f"{name}_jacobian", (size, n), False)
-        self.conditioned = name == "f" or takes_cond(function)
-
-    def replace(self, function: Any, jacobian: Any) -> ModelFunction:
-        kept = self.n, self.size, self.angles, self.vectorized
-        return ModelFunction(self.name, function, jacobian, *kept)
+# A model is a list of six terms: three for the transition, then three for the sensor.
+_TERMS = ("f", "f_jacobian", "Q", "h", "h_jacobian", "R")
+_TRANSITION, _SENSOR = 0, 3
 
 
 class NonlinearFilter(GaussianFilter):
     """Base of the filters that linearise f and h; `ExtendedKalmanFilter` gives the arguments."""
 
     __slots__ = (
-        "_Q", "_R", "_cond", "_customised", "_errors", "_f", "_h", "_pending", "_steps", "_tape",
+        "_names", "_overriding", "_scaling", "_sensor_angles", "_steppers", "_steps", "_terms",
     )  # fmt: skip
 
-    def _set_model(self, given: dict[str, Any], state_pdf: GaussPdf, built_in: type) -> None:
-        j = len(_as_noise(given["R"]))
-        self._set_densities(state_pdf, j)
-        n, vectorized = self._n, bool(given["vectorized"])
-        self._Q, self._R = (
-            TrackedCovariance(given["Q"], n, "Q"),
-            TrackedCovariance(given["R"], j, "R"),
-        )
-        self._state_angles = angles = arrays.as_angles(given["state_angles"], n, "state_angles")
-        self._f = ModelFunction("f", given["f"], given.get("f_jacobian"), n, n, angles, vectorized)
-        self._observed_angles = angles = arrays.as_angles(given["obs_angles"], j, "obs_angles")
-        self._h = ModelFunction("h", given["h"], given.get("h_jacobian"), n, j, angles, vectorized)
-        self._customised = self._is_customised(built_in)
-        self._errors: dict[int, ErrorState] = {}  # by number of outputs
-        self._tape: Tape | None = None
-        self._steps = 0
-        # Without an observation, h is called only if S is asked for, and then with this condition.
-        self._pending = True
-        self._cond: Any = None
+    def _set_model(self, given: dict[str, Any], state_pdf: GaussPdf) -> None:
+        """Take the constructor's arguments, or a saved state, by name."""
+        self._set_densities(state_pdf, 1)
+        self._names = tuple([name for name in _TERMS if name in given])
+        self._state_angles = arrays.as_angles(given["state_angles"], self._n, "state_angles")
+        self._scaling: Any = None
+        self._steppers: dict[int, Stepper] = {}  # by number of outputs
+        self._steps = j = 0
+        vectorized = bool(given["vectorized"])
+        if given.get("obs_size") is not None:
+            j = arrays.as_count(given["obs_size"], 1, "obs_size")
+        else:
+            try:
+                j = count_outputs(given, self._P._mean.checked(), None, vectorized)
+            except Exception:
+                if not callable(given["R"]):
+                    raise
+                # It may only be undefined at the prior. A step asks again, and shows any error.
+        values = [given.get(name) for name in _TERMS]
+        self._set_terms(values, given.get("starts", [0] * 6), vectorized, given["obs_angles"], j)
+
+    def _set_terms(
+        self, values: list[Any], starts: Any, vectorized: bool, angles: Any, j: int
+    ) -> None:
+        """While `j` is 0, the number of outputs is left for the first condition to show."""
+        terms = []
+        for i, name in enumerate(_TERMS):
+            rows, value = self._n if i < _SENSOR else max(j, 1), values[i]
+            if value is None and name in ("f", "h", "Q", "R") and self._overrides((name,)):
+                value = _overridden
+            shape = rows, rows if name == "R" else self._n
+            terms.append(Term(name, value, shape, vectorized, starts[i]))
+        angles = arrays.as_angles(angles, j or sys.maxsize, "obs_angles")
+        self._terms, self._overriding, self._sensor_angles, self._j = terms, terms[:], angles, j
+        if j and not self._other_sensor:
+            self._S, self._observed = blank_outputs(j)
+            self._observed_angles = angles
+
+    def _find_outputs(self, cond: Any, changes: dict[str, Any]) -> None:
+        values = [changes.get(term.name, term.value()) for term in self._terms]
+        starts = [self._steps if term.name in changes else term.start for term in self._terms]
+        given = {**{name: getattr(self, name) for name in self._names}, **changes}
+        vectorized = self._terms[0].vectorized
+        j = count_outputs(given, self._P._mean.checked(), cond, vectorized)
+        if not (j or changes):
+            raise ValueError(
+                "R and h do not show the number of outputs unless they can be called from Python "
+                "with the cond they require; give the filter obs_size"
+            )
+        self._set_terms(values, starts, vectorized, self._sensor_angles, j)
+
+    def _assign(self, name: str, value: Any) -> None:
+        i = _TERMS.index(name)
+        if self._j or i < _SENSOR:
+            term = self._terms[i]
+            self._terms[i] = term.replaced(value, self._steps)
+        else:
+            self._find_outputs(None, {name: value})
 
     @property
-    def f(self) -> Function:
-        return self._f.function
+    def f(self) -> Any:
+        """The transition: a function, a matrix or a `PerStep`."""
+        return self._terms[0].value()
 
     @f.setter
-    def f(self, value: Function) -> None:
-        self._f = self._f.replace(value, self._f.jacobian)
+    def f(self, value: TermLike) -> None:
+        self._assign("f", value)
 
     @property
-    def h(self) -> Function:
-        return self._h.function
-
-    @h.setter
-    def h(self, value: Function) -> None:
-        self._h = self._h.replace(value, self._h.jacobian)
-
-    @property
-    def Q(self) -> Array:
-        return self._Q.array
+    def Q(self) -> Any:
+        """The covariance of the process noise: a matrix, a function or a `PerStep`."""
+        return self._terms[2].value()
 
     @Q.setter
-    def Q(self, value: ArrayLike) -> None:
-        self._Q.assign(value)
+    def Q(self, value: TermLike) -> None:
+        self._assign("Q", value)
 
     @property
-    def R(self) -> Array:
-        return self._R.array
+    def h(self) -> Any:
+        """The sensor: a function, a matrix or a `PerStep`."""
+        return self._terms[3].value()
+
+    @h.setter
+    def h(self, value: TermLike) -> None:
+        self._assign("h", value)
+
+    @property
+    def R(self) -> Any:
+        """The covariance of the observation noise: a matrix, a function or a `PerStep`."""
+        return self._terms[5].value()
 
     @R.setter
-    def R(self, value: ArrayLike) -> None:
-        self._R.assign(value)
+    def R(self, value: TermLike) -> None:
+        self._assign("R", value)
 
-    def _linearise(
-        self, g: ModelFunction, mean: Array, cov: Array, noise: Array, cond: Any
-    ) -> tuple[Array, Array, Array]:
-        """Return a, J and V with g(x) + N(0, noise) near a + J (x - mean) + N(0, V)."""
-        raise NotImplementedError(f"{type(self).__name__} does not say how to linearise")
+    def _model(self) -> list[Term]:
+        """The terms in force: the stored ones, but for those that a subclass overrides."""
+        if not self._overrides(self._names):
+            return self._terms
+        model = self._terms[:]
+        for i, term in enumerate(self._terms):
+            if term.name in self._names:
+                value, latest = getattr(self, term.name), self._overriding[i]
+                if not term.holds(value):
+                    model[i] = latest if latest.holds(value) else term.replaced(value, 0)
+        self._overriding = model
+        return model
 
     def bayes(self, yt: ArrayLike, cond: ArrayLike | None = None) -> bool:
-        if self._customised:
+        if not self._j:
+            self._find_outputs(_as_cond(cond), {})
+        if self._by_halves():
             self._step_by_halves(yt, cond)
         else:
             y = arrays.as_observation(yt, self._j, "yt")
-            self._advance(True, y, _as_cond(cond), self._h, self._R.checked())
+            self._advance(True, y, _as_cond(cond), None, None, 0, 1)
         return True
 
     def predict(self, cond: ArrayLike | None = None) -> None:
-        self._advance(True, None, _as_cond(cond), self._h, arrays.NOTHING)
+        self._advance(True, None, _as_cond(cond), None, None, 0, 1)
 
     def _update(self, yt: Any, cond: Any, h: Any, R: Any, angles: Any, jacobian: Any) -> None:
-        sensor = self._h
-        noise = self._R.checked() if R is None else _as_noise(R).copy()
-        j = len(noise)
-        if R is not None:
-            arrays.check_shape(noise, (self._j, self._j) if h is None else (j, j), "R")
-            arrays.check_covariance(noise, "R")
-        if h is not None:
-            turns = NO_ANGLES if angles is None else arrays.as_angles(angles, j, "obs_angles")
-            sensor = ModelFunction("h", h, jacobian, self._n, j, turns, sensor.vectorized)
-        elif angles is not None or jacobian is not None:
+        cond, other = _as_cond(cond), None
+        if h is None and (angles is not None or jacobian is not None):
             raise TypeError("obs_angles and h_jacobian describe another sensor, so they need its h")
-        self._advance(False, arrays.as_observation(yt, j, "yt"), _as_cond(cond), sensor, noise)
+        if not self._j and (h is None or R is None):
+            self._find_outputs(cond, {})
+        j = self._j
+        if h is not None or R is not None:
+            terms, step = self._model()[_SENSOR:], self._steps - 1
+            if h is None:
+                angles = self._sensor_angles
+            else:
+                vectorized, mean = terms[0].vectorized, self._P._mean.checked()
+                if R is not None:
+                    j = count_outputs({"h": h, "R": R}, mean, cond, vectorized) or np.size(yt)
+                angles = NO_ANGLES if angles is None else arrays.as_angles(angles, j, "obs_angles")
+                terms[0] = Term("h", h, (j, self._n), vectorized, step)
+                terms[1] = Term("h_jacobian", jacobian, (j, self._n), False, step)
+            if R is not None:
+                terms[2] = Term("R", R, (j, j), False, step)
+            other = _half(terms, 0, step, 1, cond is not None, angles)
+        y = arrays.as_observation(yt, j, "yt")
+        self._record_update()
+        self._advance(False, y, cond, other, None, 0, 1)
 
-    def _error_state(self, j: int) -> ErrorState:
-        """The scratch filter for `j` outputs, starting from the posterior's covariance."""
-        error = self._errors.get(j)
-        if error is None:
-            error = self._errors[j] = ErrorState(self._n, j)
-        error.cov.overwrite(self._P._cov.checked())
-        return error
+    def _take_stepper(self, j: int) -> Stepper:
+        """It is put back after a success alone, so no failure or other thread can spoil it."""
+        stepper = self._steppers.pop(j, None)
+        return stepper or Stepper(self._n, j, self._state_angles, self._scaling)
 
-    def _advance(self, predict: bool, y: Any, cond: Any, sensor: ModelFunction, R: Array) -> None:
-        """Predict if asked, then update if `y` is given. Nothing changes until all has worked."""
-        observe = y is not None and (sensor is not self._h or not _nonlinear.all_missing(y))
-        error, mean, score = self._error_state(sensor.size), self._P._mean.checked(), 0.0
+    def _advance(
+        self, predict: bool, ys: Any, conds: Any, other: Any, record: Any, start: int, stop: int
+    ) -> None:
+        """Take steps `start` to `stop`, updating if there are `ys`, by the `other` sensor if any.
+
+        Nothing changes until all has worked.
+        """
+        j = max(self._j, 1) if other is None else len(ys)
+        stepper, model = self._take_stepper(j), self._model()
+        step, count, has_cond = self._steps - (not predict), stop - start, conds is not None
+        transition, sensor = None, other
         try:
             if predict:
-                Q = self._Q.checked()
-                mean, A, Q = self._linearise(self._f, mean, error.cov.snapshot, Q, cond)
-                error.predict(A, Q)
-                if self._tape is not None:
-                    self._tape.transitions.append((mean, A, Q))
-            if observe:
-                expected, C, R = self._linearise(sensor, mean, error.cov.snapshot, R, cond)
-                residual = _nonlinear.wrapped_sum(y, -1, expected, sensor.angles)
-                score = error.update(C, R, residual, mean, expected)
-                mean = _nonlinear.wrapped_sum(mean, 1, error.correction.snapshot, self._f.angles)
-                if self._tape is not None:
-                    step = len(self._tape.transitions) - 1
-                    self._tape.updates[step] = C, R, residual, error.correction.snapshot
+                transition = _half(model, _TRANSITION, step, count, has_cond, self._state_angles)
+                if has_cond:
+                    _check_cond_is_used(model)
+            if ys is not None and other is None:
+                sensor = _half(model, _SENSOR, step, count, has_cond, self._sensor_angles)
+            status = stepper.advance(
+                transition, sensor, ys, conds, self._P._mean.checked(), self._P._cov.checked(),
+                other is not None, record, start, stop,
+            )  # fmt: skip
+            _raise_for(status)
         except Exception as failure:
-            name_step(failure, f"at step {self._steps if predict else max(self._steps - 1, 0)}")
+            name_step(failure, f"at step {max(step + stepper.completed, 0)}")
             raise
 
-        if len(self._observed.snapshot) != sensor.size:
-            self._S, self._observed = blank_outputs(sensor.size)
-        self._P._mean.overwrite(mean)
-        self._P._cov.overwrite(error.cov.snapshot)
-        self._observed.overwrite(np.full(sensor.size, np.nan) if y is None else y)
-        self._observed_angles, self._log_likelihood = sensor.angles, score
-        self._steps += predict
-        self._pending, self._cond = not observe, None if observe or cond is None else cond.copy()
-        if observe:
-            self._S._mean.overwrite(expected)
-            self._S._cov.overwrite(error.y_cov.snapshot)
+        cov_before = None if self._recorded is None else self._P._cov.snapshot
+        self._P._mean.overwrite(stepper.mean)
+        self._P._cov.overwrite(stepper.cov)
+        if predict and cov_before is not None:
+            self._record_predict(stepper.A.copy(), stepper.Q.copy(), cov_before)
+        if len(self._observed.snapshot) != j:
+            self._S, self._observed = blank_outputs(j)
+        self._observed.overwrite(stepper.y)
+        if stepper.observed:
+            self._S._mean.overwrite(stepper.y_mean)
+            self._S._cov.overwrite(stepper.y_cov)
+        self._observed_angles = self._sensor_angles if other is None else other[3]
+        self._log_likelihood = stepper.log_likelihood
+        self._steps += count if predict else 0
+        cond = conds[stop - 1] if has_cond and record is not None else conds
+        self._mark(not stepper.observed, other is not None, cond)
+        self._steppers[j] = stepper
+
+    def evidence_log(self, yt: ArrayLike) -> float:
+        if not self._j and self._unobserved:
+            self._forecast()
+        return GaussianFilter.evidence_log(self, yt)
 
     def _forecast(self) -> None:
-        if self._pending:
-            error, mean = self._error_state(self._j), self._P._mean.checked()
-            R = self._R.checked()
-            expected, C, R = self._linearise(self._h, mean, error.cov.snapshot, R, self._cond)
-            error.update(C, R, None, mean, expected)
-            self._S._mean.overwrite(expected)
-            self._S._cov.overwrite(error.y_cov.snapshot)
-            self._pending = False
+        if not self._unobserved:
+            return
+        cond = _as_cond(self._condition)
+        if not self._j:
+            self._find_outputs(cond, {})
+        stepper, model, step = self._take_stepper(self._j), self._model(), self._steps - 1
+        for term in model[_SENSOR:]:
+            step = max(step, term.start if isinstance(term.value(), PerStep) else step)
+        sensor = _half(model, _SENSOR, step, 1, cond is not None, self._sensor_angles)
+        mean, cov = self._P._mean.checked(), self._P._cov.checked()
+        _raise_for(stepper.advance(None, sensor, None, cond, mean, cov, True, None, 0, 1))
+        if len(self._observed.snapshot) != self._j:
+            self._S, self._observed = blank_outputs(self._j)
+        self._S._mean.overwrite(stepper.y_mean)
+        self._S._cov.overwrite(stepper.y_cov)
+        self._observed_angles, self._steppers[self._j] = self._sensor_angles, stepper
 
-    def run(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
-        return self._run_by_steps(ys, conds)
+    def run(
+        self, ys: ArrayLike, conds: ArrayLike | None = None, *, gate: float | None = None
+    ) -> Estimates:
+        return self._run(ys, conds, False, gate)
 
-    def smooth(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
+    def smooth(
+        self, ys: ArrayLike, conds: ArrayLike | None = None, *, gate: float | None = None
+    ) -> Estimates:
         """As `run`, but each step's moments are given all of `ys`.
 
         This is the Rauch-Tung-Striebel smoother of the model as the filter linearised it, so it
         calls f and h no more often than `run` does.
         """
+        return self._run(ys, conds, True, gate)
+
+    def _run(self, ys: Any, conds: Any, smooth: bool, gate: float | None) -> Estimates:
+        if not self._j:
+            rows = as_conds(conds)
+            self._find_outputs(None if rows is None else rows[0], {})
+        series = arrays.as_series(ys, self._j, "ys")
+        if self._is_customised():
+            return self._run_by_steps(series, conds, smooth, gate)
+        steps, stretch = len(series), len(series) if self._is_compiled() else 1
+        conds, record = as_conds(conds, steps), blank_record(steps, self._n, self._j, smooth, gate)
         prior_cov, checkpoint = self._P._cov.checked(), self._checkpoint()
-        self._tape = tape = Tape()
         try:
-            return self._smoothed(self._run_by_steps(ys, conds), tape, prior_cov)
+            for start in range(0, steps, max(stretch, 1)):
+                self._advance(True, series, conds, None, record, start, start + stretch)
+            return estimates(record, prior_cov, self._state_angles, gate is not None)
         except BaseException:
             self._roll_back(checkpoint)
             raise
-        finally:
-            self._tape = None
 
-    def _smoothed(self, out: Estimates, tape: Tape, prior_cov: Array) -> Estimates:
-        if len(tape.transitions) != len(out.means):
-            raise TypeError(f"to smooth, {type(self).__name__} must call predict() once a step")
-        if not tape.transitions:
-            return out
-        if self._customised:  # it may have taken any number of observations a step
-            predicted = np.array([transition[0] for transition in tape.transitions])
-            corrections = _nonlinear.wrapped_sum(out.means, -1, predicted, self._f.angles)
-            means, covs = out.means + tape.smooth_filtered(corrections, out.covs), out.covs
-        else:
-            means, covs = tape.smooth(prior_cov, self._j)
-        return Estimates(_nonlinear.wrapped(means, self._f.angles), covs, out.log_likelihoods)
+    def _is_customised(self) -> bool:
+        return self._overrides(STEP_METHODS + self._names) or self._by_halves()
+
+    def _is_compiled(self) -> bool:
+        """Whether no term is a Python function, which may read or edit the filter at any step."""
+        return not any([term.is_python() for term in self._terms])
+
+    def _as_mode(self, count: int, has_cond: bool) -> tuple[Any, ...]:
+        """The model of the next `count` steps, as `_linearized.advance_mixture` takes it."""
+        terms, step = self._terms, self._steps
+        return (
+            Stepper(self._n, self._j, self._state_angles, self._scaling),
+            _half(terms, _TRANSITION, step, count, has_cond, self._state_angles),
+            _half(terms, _SENSOR, step, count, has_cond, self._sensor_angles),
+        )
 
     def _checkpoint(self) -> tuple[Any, ...]:
-        return GaussianFilter._checkpoint(self), self._steps, self._pending, self._cond
+        return GaussianFilter._checkpoint(self), self._steps
 
     def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:
         GaussianFilter._roll_back(self, checkpoint[0])
-        self._steps, self._pending, self._cond = checkpoint[1:]
+        self._steps = checkpoint[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        self._Q.checked()  # refuse now what could not be loaded later
-        self._R.checked()
+        state = super().__getstate__()
+        for term in self._terms:
+            if term.name in self._names:
+                state[term.name] = term.saved()
         return {
-            **super().__getstate__(),
-            "f": self.f,
-            "h": self.h,
-            "Q": self.Q,
-            "R": self.R,
-            "obs_angles": self._h.angles.tolist(),
-            "vectorized": self._f.vectorized,
-            "latest": {"steps": self._steps, "pending": self._pending, "cond": self._cond},
+            **state,
+            "j": max(self._j, 1),
+            "obs_size": self._j or None,
+            "obs_angles": self._sensor_angles.tolist(),
+            "vectorized": self._terms[0].vectorized,
+            "starts": [term.start for term in self._terms],
+            "latest": {"steps": self._steps},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Finish restoring a filter whose subclass has set its model."""
+        self._set_model(state, state["P"])
+        j, latest = self._j, state["latest"]
         super().__setstate__(state)
-        latest = state["latest"]
-        self._steps, self._pending, self._cond = latest["steps"], latest["pending"], latest["cond"]
+        self._j, self._steps = j, latest["steps"]
+        if "pending" in latest:  # as release 1.0 saved it
+            self._mark(latest["pending"], False, latest["cond"])
 
 
-def _as_noise(R: Any) -> Array:
-    noise = arrays.as_array(R, ("j", "j"), "R")
-    arrays.as_count(len(noise), 1, "the number of rows of R")
-    return noise
+def _overridden(*arguments: Any) -> None:
+    """Stands for a term that was given as None because a subclass supplies it."""
+    raise NotImplementedError("the filter was given None for this term")
+
+
+def _half(terms: list[Term], first: int, step: int, count: int, has_cond: bool, angles: Any) -> Any:
+    """Three of the terms, as `Stepper` takes half a model."""
+    function, jacobian, noise = terms[first], terms[first + 1], terms[first + 2]
+    return (
+        function.at(step, count, has_cond),
+        jacobian.at(step, count, has_cond),
+        noise.at(step, count, has_cond),
+        angles,
+    )
+
+
+def _check_cond_is_used(model: list[Term]) -> None:
+    for term in model:
+        if term.uses_cond():
+            return
+    raise TypeError("cond was given, but none of f, h, Q and R takes it as a second argument")
+
+
+def _raise_for(status: int) -> None:
+    if status and status == _linearized.OVERFLOW:
+        raise FloatingPointError(OVERFLOW.format(""))
+    if status:
+        raise ImpossibleError(IMPOSSIBLE.format("yt"))
 
 
 def _as_cond(cond: Any) -> Any:

@@ -9,11 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
-import pybayes.wrappers._linalg as _linalg
-import pybayes.wrappers._nonlinear as _nonlinear
-from pybayes._core.callbacks import Function
-from pybayes._core.types import Array
-from pybayes.filters.nonlinear import ModelFunction, NonlinearFilter
+from pybayes.filters.nonlinear import NonlinearFilter, TermLike
 from pybayes.pdfs.gauss import GaussPdf
 
 
@@ -27,7 +23,7 @@ class UnscentedKalmanFilter(NonlinearFilter):
 
     Parameters
     ----------
-    f, h, Q, R, state_pdf, state_angles, obs_angles
+    f, h, Q, R, state_pdf, state_angles, obs_angles, obs_size
         As for `ExtendedKalmanFilter`. Where a point's angle would lie over a quarter turn from
         the mean, and so might pass for one on the other side, that step uses a smaller `alpha`.
     vectorized : bool
@@ -35,30 +31,41 @@ class UnscentedKalmanFilter(NonlinearFilter):
     alpha, beta, kappa : float
         Van der Merwe's parameters. The defaults give no point a negative weight; ``beta=0`` makes
         them the cubature filter. Values with :math:`\alpha^2 \kappa + n \beta < 0` can give
-        indefinite covariances, and are refused.
+        indefinite covariances, and are refused. Where the rounding of f or h would swamp the
+        differences of a small `alpha`, that step uses 0.9.
+
+    Examples
+    --------
+    >>> prior = pb.GaussPdf([3], [[2]])
+    >>> ukf = pb.UnscentedKalmanFilter(np.square, [[1]], Q=[[0]], R=[[1]], state_pdf=prior)
+    >>> ukf.predict()
+    >>> ukf.posterior().mean().round(6)
+    array([11.])
     """
 
-    __slots__ = ("_alpha", "_beta", "_kappa", "_spread")
+    __slots__ = ("_alpha", "_beta", "_kappa")
 
     def __init__(
         self,
-        f: Function,
-        h: Function,
-        Q: ArrayLike,
-        R: ArrayLike,
+        f: TermLike,
+        h: TermLike,
+        Q: TermLike,
+        R: TermLike,
         state_pdf: GaussPdf,
         *,
         state_angles: Sequence[int] = (),
         obs_angles: Sequence[int] = (),
+        obs_size: int | None = None,
         vectorized: bool = False,
         alpha: float = 1.0,
         beta: float = 2.0,
         kappa: float = 0.0,
     ) -> None:
         given: dict[str, Any] = {"f": f, "h": h, "Q": Q, "R": R, "vectorized": vectorized}
-        given.update(state_angles=state_angles, obs_angles=obs_angles)
-        self._set_model(given, state_pdf, UnscentedKalmanFilter)
+        given.update(state_angles=state_angles, obs_angles=obs_angles, obs_size=obs_size)
+        self._set_model(given, state_pdf)
         self._set_scaling(alpha, beta, kappa)
+        self._claim()
 
     def _set_scaling(self, alpha: Any, beta: Any, kappa: Any) -> None:
         self._alpha = arrays.as_number(alpha, "alpha")
@@ -75,26 +82,30 @@ class UnscentedKalmanFilter(NonlinearFilter):
                 f"with this alpha and kappa, beta must be at least {least:.6g} to keep "
                 f"covariances positive semi-definite, got {self._beta}"
             )
-        self._spread = self._alpha * math.sqrt(self._n + self._kappa)
+        scale = self._n + self._kappa
+        self._scaling = self._alpha * math.sqrt(scale), self._beta, scale
 
     @property
     def alpha(self) -> float:
+        """How far the points spread."""
         return self._alpha
 
     @property
     def beta(self) -> float:
+        """The extra weight of the central point in covariances."""
         return self._beta
 
     @property
     def kappa(self) -> float:
+        """What is added to n in the spread."""
         return self._kappa
 
     def update(
         self,
         yt: ArrayLike,
         cond: ArrayLike | None = None,
-        h: Function | None = None,
-        R: ArrayLike | None = None,
+        h: TermLike | None = None,
+        R: TermLike | None = None,
         obs_angles: Sequence[int] | None = None,
     ) -> None:
         """Take in an observation of the present step: the second half of `bayes`.
@@ -104,25 +115,10 @@ class UnscentedKalmanFilter(NonlinearFilter):
         """
         self._update(yt, cond, h, R, obs_angles, None)
 
-    def _linearise(
-        self, g: ModelFunction, mean: Array, cov: Array, noise: Array, cond: Any
-    ) -> tuple[Array, Array, Array]:
-        # The line through the points, with their scatter about it as more noise, has exactly the
-        # unscented mean, covariance and cross-covariance.
-        root = _linalg.cholesky(cov)
-        spread = _nonlinear.narrowed_spread(root, self._spread, self._state_angles)
-        weight = self._beta - spread * spread / (self._n + self._kappa)
-        values = g.value.values(
-            _nonlinear.points(mean, root, spread), cond if g.conditioned else None
-        )
-        value, scatter = _nonlinear.unscented_moments(values, spread, weight, noise, g.angles)
-        return value, _nonlinear.slope(values, root, spread, g.angles), scatter
-
     def __getstate__(self) -> dict[str, Any]:
         scaling = {"alpha": self._alpha, "beta": self._beta, "kappa": self._kappa}
         return {**super().__getstate__(), **scaling}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set_model(state, state["P"], UnscentedKalmanFilter)
-        self._set_scaling(state["alpha"], state["beta"], state["kappa"])
         super().__setstate__(state)
+        self._set_scaling(state["alpha"], state["beta"], state["kappa"])

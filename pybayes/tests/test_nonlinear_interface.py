@@ -113,7 +113,8 @@ def test_overflow_is_an_error_from_which_the_filter_recovers(cls):
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
-        ({"f": np.eye(2)}, TypeError, "f must be callable"),
+        ({"f": None}, TypeError, "f must be callable, a matrix or a PerStep"),
+        ({"h": np.eye(3)}, ValueError, r"h must have shape \(2, 2\), got \(3, 3\)"),
         ({"Q": 0.1}, ValueError, r"Q must have shape \(2, 2\), got \(\)"),
         ({"R": [[1, 2]]}, ValueError, r"R must have shape \(1, 1\), got \(1, 2\)"),
         ({"R": -np.eye(2)}, ValueError, "R must be positive semi-definite"),
@@ -271,16 +272,14 @@ def test_an_overriding_update_is_used_by_every_method(cls):
         assert_allclose(actual.covs, expected.covs, 1e-9, 1e-12)
 
 
-def test_smoothing_refuses_a_step_that_predicts_twice(cls):
+def test_smoothing_a_step_that_predicts_twice(cls):
     class Twice(cls):
         def predict(self, cond=None):
             super().predict(cond)
             super().predict(cond)
 
-    tracker = unit(Twice)
-    with pytest.raises(TypeError, match=r"must call predict\(\) once a step"):
-        tracker.smooth([3])
-    assert_allclose(tracker.run([3]).means, 2)
+    once = cls(same, same, [[2]], ONE, GaussPdf([0], [[0]]))
+    assert_estimates_equal(unit(Twice).smooth([3, 1, 4]), once.smooth([3, 1, 4]), 1e-9)
 
 
 def test_an_uninitialised_filter_raises(cls):

@@ -12,9 +12,7 @@ from pybayes.tests.twins import needs_compiled, numpy_twin, running_twin
 @pytest.mark.parametrize("with_angles", [False, True])
 def test_twins_agree(n, j, with_angles):
     rng = np.random.default_rng([n, j])
-    mean, root = 5 * rng.normal(size=n), np.triu(rng.normal(size=(n, n))) + 5 * np.eye(n)
-    root[1::3] = 0
-    values, noise = 3 * rng.normal(size=(2 * n + 1, j)), random_covariance(rng, j)
+    mean, values = 5 * rng.normal(size=n), 3 * rng.normal(size=(2 * n + 1, j))
     state_angles, angles = (np.arange(0, size * with_angles, 2, dtype=np.intp) for size in (n, j))
     probs, transition = np.array([0.2, 0.8, 0]), np.array([[0.5, 0.5, 0], [0.1, 0.9, 0], [0, 0, 1]])
     means, covs = list(4 * rng.normal(size=(3, j))), [random_covariance(rng, j) for _ in range(3)]
@@ -23,12 +21,6 @@ def test_twins_agree(n, j, with_angles):
         ("wrapped_sum", mean, -1, np.where(mean > 3, np.nan, -mean), state_angles),
         ("all_missing", np.full(j, np.nan)),
         ("all_missing", np.append(np.nan, mean)),
-        ("difference_steps", mean, np.diag(root.diagonal() * 10.0 ** rng.integers(-6, 6, n))),
-        ("narrowed_spread", root, 1.5, state_angles),
-        ("points", mean, root, 1.5),
-        ("slope", values, root, 1.5, angles),
-        ("slope", 1 + 1e-16 * np.sign(values), root, 1.5, angles),
-        ("unscented_moments", values, 1.5, 0.7, noise, angles),
         ("mixing_weights", probs, transition),
         ("reweigh", probs, [-1000.0, -1001.0, 0.0]),
         ("reweigh", probs, [-np.inf, -np.inf, 0.0]),

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ctypes
 from ctypes import c_int, c_void_p
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,14 @@ _PROTOTYPE = ctypes.PYFUNCTYPE(c_int, *[c_void_p, c_int] * 3, c_void_p)
 def new_stack(count: int, shape: tuple[int, ...]) -> Array:
     """Return room for `count` vectors or matrices of one shape."""
     return np.empty((count, *shape))
+
+
+def store(stack: Array, row: int, value: Any) -> bool:
+    """Write `value` to a row and return True, if it plainly has the row's type and shape."""
+    fits = type(value) is np.ndarray and value.dtype == float and value.shape == stack.shape[1:]
+    if fits:
+        stack[row] = value
+    return fits
 
 
 class Native:

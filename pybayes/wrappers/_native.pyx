@@ -3,11 +3,13 @@
 
 cimport cython
 cimport numpy as cnp
+from cpython.exc cimport PyErr_Clear
+from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
 from libc.limits cimport INT_MAX
 from libc.math cimport NAN, isnan
 from libc.stdlib cimport free, malloc
 
-from pybayes.wrappers._numpy cimport extent, readable, size_of, writable
+from pybayes.wrappers._numpy cimport extent, is_floats, readable, size_of, writable
 
 cnp.import_array()
 
@@ -41,6 +43,41 @@ cpdef object new_stack(Py_ssize_t count, tuple shape):
     return cnp.PyArray_SimpleNew(2 + (len(shape) > 1), extents, cnp.NPY_DOUBLE)
 
 
+cdef bint unpack(object value, double* out, const cnp.npy_intp* shape, int ndim) except -1:
+    cdef Py_ssize_t i, size = shape[1] if ndim == 2 else 1
+    if PyFloat_Check(value) or type(value) is int:
+        if ndim and size * shape[0] != 1:
+            return False
+        out[0] = PyFloat_AS_DOUBLE(value) if PyFloat_Check(value) else value
+        return True
+    if ndim and (type(value) is list or type(value) is tuple) and len(value) == shape[0]:
+        for i in range(shape[0]):
+            if not unpack(value[i], out + i * size, shape + 1, ndim - 1):
+                return False
+        return True
+    if not (ndim and is_floats(value)):
+        return False
+    cdef cnp.ndarray array = <cnp.ndarray>value
+    if cnp.PyArray_NDIM(array) != ndim or not cnp.PyArray_ISCARRAY_RO(array):
+        return False
+    for i in range(ndim):
+        if cnp.PyArray_DIM(array, <int>i) != shape[i]:
+            return False
+    copy(out, <const double*>cnp.PyArray_DATA(array), size * shape[0])
+    return True
+
+
+cpdef bint store(object stack, Py_ssize_t row, object value) except -1:
+    """This twin also takes numbers, and lists and tuples of them."""
+    cdef double* data = writable(stack, -1)
+    cdef cnp.ndarray array = <cnp.ndarray>stack
+    cdef int ndim = cnp.PyArray_NDIM(array) - 1
+    if not (1 <= ndim <= 2 and 0 <= row < cnp.PyArray_DIM(array, 0)):
+        raise IndexError(f"there is no row {row} in a stack of shape {stack.shape}")
+    cdef const cnp.npy_intp* shape = cnp.PyArray_DIMS(array) + 1
+    return unpack(value, data + row * shape[0] * (shape[1] if ndim == 2 else 1), shape, ndim)
+
+
 @cython.final
 cdef class Native:
     def __cinit__(self, size_t address, size_t data, owner, bint trampoline, bint vectorized):
@@ -49,9 +86,12 @@ cdef class Native:
 
     cdef int call(
         self, const double* xs, Py_ssize_t count, Py_ssize_t n, const double* cond, Py_ssize_t k,
-        double* out, Py_ssize_t m,
+        double* out, Py_ssize_t m, bint quiet,
     ) except -1 nogil:
-        """`fill` on memory: `count` rows of n numbers give as many of m."""
+        """`fill` on memory: `count` rows of n numbers give as many of m.
+
+        If `quiet`, an exception that the function sets is dropped, and only the status tells.
+        """
         cdef double[ON_STACK] stack
         cdef Py_ssize_t row, i
         cdef int status = IS_DONE
@@ -86,6 +126,8 @@ cdef class Native:
             free(x)
         if status == IS_FAILED:
             with gil:
+                if quiet:
+                    PyErr_Clear()
                 raise_pending()
         return status
 
@@ -97,7 +139,7 @@ cdef class Native:
         cdef double* values = writable(out, count * m)
         cdef int status
         if count < MANY_ROWS:
-            return self.call(rows, count, n, u, k, values, m)
+            return self.call(rows, count, n, u, k, values, m, False)
         with nogil:
-            status = self.call(rows, count, n, u, k, values, m)
+            status = self.call(rows, count, n, u, k, values, m, False)
         return status
