@@ -1,6 +1,7 @@
-"""Steps of the nonlinear filters on a range-and-bearing radar, with the same callbacks for all.
+"""The nonlinear filters on a range-and-bearing radar, by steps and by whole series.
 
-The track keeps clear of the bearing's jump, so that filterpy needs no callbacks for angles.
+In the steps everyone gets the same callbacks. The track keeps clear of the bearing's jump, so that
+no peer needs callbacks for angles.
 """
 
 import math
@@ -8,17 +9,21 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import kalman_py
+import numba
 import numpy as np
+import turbo_ckf
 from filterpy import kalman as filterpy
 from harness import Race
+from kalman_peers import jax_in_float64, jitted
 
 import pybayes
 from pybayes.tests import radar
 from pybayes.tests.radar import COV, A, Q, R
 
-STEPS = 300
+STEPS, LONG = 300, 2_000
 MEAN = np.array([2000.0, 500, 5, 2])
-TURN = radar.turn(0.02)
+TURN, AT = radar.turn(0.02), A.T.copy()
 SWITCH, START = np.array([[0.95, 0.05], [0.2, 0.8]]), np.array([0.7, 0.3])
 
 
@@ -40,9 +45,19 @@ def h_of_rows(xs: np.ndarray) -> np.ndarray:
     return ys
 
 
-def observations(missing: float) -> list[np.ndarray]:
+@numba.njit
+def compiled_f(x: np.ndarray) -> np.ndarray:
+    return np.array([x[0] + x[2], x[1] + x[3], x[2], x[3]])
+
+
+@numba.njit
+def compiled_h(x: np.ndarray) -> np.ndarray:
+    return np.array([math.sqrt(x[0] ** 2 + x[1] ** 2), math.atan2(x[1], x[0])])
+
+
+def observations(missing: float, steps: int = STEPS) -> list[np.ndarray]:
     rng, x, ys = np.random.default_rng(0), MEAN, []
-    for _ in range(STEPS):
+    for _ in range(steps):
         x = A @ x + rng.multivariate_normal(np.zeros(4), Q)
         ys.append(h(x) + rng.multivariate_normal(np.zeros(2), R))
         if rng.random() < missing:
@@ -56,13 +71,10 @@ def extended(transition: np.ndarray = A) -> pybayes.ExtendedKalmanFilter:
     return pybayes.ExtendedKalmanFilter(transition.dot, h, Q, R, prior, **options)
 
 
-def unscented(vectorized: bool) -> pybayes.UnscentedKalmanFilter:
-    At = A.T.copy()
-    functions = (lambda xs: xs.dot(At), h_of_rows) if vectorized else (A.dot, h)
-    prior = pybayes.GaussPdf(MEAN, COV)
-    return pybayes.UnscentedKalmanFilter(
-        *functions, Q, R, prior, obs_angles=[1], vectorized=vectorized
-    )
+def unscented(vectorized: bool, beta: float = 2) -> pybayes.UnscentedKalmanFilter:
+    functions = (lambda xs: xs.dot(AT), h_of_rows) if vectorized else (A.dot, h)
+    options = {"obs_angles": [1], "vectorized": vectorized, "beta": beta}
+    return pybayes.UnscentedKalmanFilter(*functions, Q, R, pybayes.GaussPdf(MEAN, COV), **options)
 
 
 def multiple() -> pybayes.IMMFilter:
@@ -89,22 +101,44 @@ def peer_multiple() -> Any:
     return peer
 
 
-def race(
+def kalman_py_filter(kind: str) -> Any:
+    model = Q, R, MEAN, COV
+    if kind == "extended":
+        jacobians = {"jac_f": lambda x, dt: A, "jac_h": h_jacobian}
+        peer = kalman_py.ExtendedKalmanFilter(lambda x, dt: A.dot(x), h, *model, **jacobians)
+    elif kind == "by point":
+        peer = kalman_py.UnscentedKalmanFilter(lambda x, dt: A.dot(x), h, *model)
+    else:
+        functions = lambda xs, dt: xs.dot(AT), h_of_rows
+        peer = kalman_py.UnscentedKalmanFilter(*functions, *model, vectorized=True)
+    peer.predict = partial(peer.predict, 1.0)
+    return peer
+
+
+def turbo_filter() -> Any:
+    peer = turbo_ckf.TurboCKF(4, 2, 1.0, h_of_rows, lambda xs, dt: xs.dot(AT))
+    peer.x, peer.P, peer.Q, peer.R = MEAN.copy(), COV.copy(), Q, R
+    return peer
+
+
+def step_race(
     title: str,
     target: float | None,
     make: Callable[[], Any],
-    make_peer: Callable[[], Any],
-    ys: list[np.ndarray],
+    peers: dict[str, Callable[[], Any]],
+    missing: float = 0.1,
 ) -> Race:
+    ys = observations(missing)
     given = [None if np.isnan(y[0]) else y for y in ys]
 
     def ours() -> np.ndarray:
         tracker = make()
         for y in ys:
             tracker.bayes(y)
-        return tracker.posterior().mean()
+            mean = tracker.posterior().mean()
+        return mean
 
-    def theirs() -> np.ndarray:
+    def theirs(make_peer: Callable[[], Any]) -> np.ndarray:
         peer = make_peer()
         for y in given:
             peer.predict()
@@ -112,15 +146,88 @@ def race(
                 peer.update(y)
         return peer.x
 
+    runners = {name: partial(theirs, make_peer) for name, make_peer in peers.items()}
     check = partial(np.testing.assert_allclose, rtol=1e-8)
-    return Race(title, target, len(ys), ours, {"filterpy": theirs}, check)
+    return Race(title, target, len(ys), ours, runners, check)
+
+
+def jax_series(peer: str, name: str, ys: np.ndarray) -> Callable[[], Any]:
+    """The filtered means and covariances, and the log-likelihood, as one compiled function."""
+    jnp = jax_in_float64().numpy
+    from dynamax import nonlinear_gaussian_ssm as dynamax
+
+    def f(x: Any, dt: Any = None) -> Any:
+        return jnp.array([x[0] + x[2], x[1] + x[3], x[2], x[3]])
+
+    def h(x: Any) -> Any:
+        return jnp.array([jnp.sqrt(x[0] ** 2 + x[1] ** 2), jnp.arctan2(x[1], x[0])])
+
+    def by_dynamax(ys: Any) -> Any:
+        # Its prior is on the first observed step.
+        model = dynamax.ParamsNLGSSM(A @ MEAN, A @ COV @ A.T + Q, f, Q, h, R)
+        if name == "EKF":
+            out = dynamax.extended_kalman_filter(model, ys)
+        else:
+            out = dynamax.unscented_kalman_filter(model, ys, dynamax.UKFHyperParams(1, 2, 0))
+        return out.filtered_means, out.filtered_covariances, out.marginal_loglik
+
+    def by_kalman_py(ys: Any) -> Any:
+        cls = kalman_py.ExtendedKalmanFilter if name == "EKF" else kalman_py.UnscentedKalmanFilter
+        out = cls(f, h, Q, R, MEAN, COV).filter(ys, 1.0, backend="jax")
+        return out.means, out.covs, out.log_likelihood
+
+    return jitted(by_dynamax if peer == "dynamax" else by_kalman_py, ys)
+
+
+def series_race(name: str, peer: str, target: float | None) -> Race:
+    ys = np.array(observations(0, LONG))
+    cls = pybayes.ExtendedKalmanFilter if name == "EKF" else pybayes.UnscentedKalmanFilter
+
+    def ours() -> pybayes.Estimates:
+        prior = pybayes.GaussPdf(MEAN, COV)
+        return cls(compiled_f, compiled_h, Q, R, prior, obs_angles=[1]).run(ys)
+
+    def check(out: pybayes.Estimates, theirs: Any) -> None:
+        # dynamax adds 1e-9 to the diagonal of S, which is 1e-5 of the bearing's variance.
+        np.testing.assert_allclose(out.means, theirs[0], rtol=1e-5, atol=1e-3)
+        np.testing.assert_allclose(out.log_likelihoods.sum(), theirs[2], rtol=1e-5)
+
+    title = f"{name} run, 4 x 2, Numba functions, beside {peer}"
+    return Race(title, target, len(ys), ours, {f"{peer} (jit)": jax_series(peer, name, ys)}, check)
+
+
+def multiple_series_race() -> Race:
+    ys = np.array(observations(0))
+
+    def ours() -> np.ndarray:
+        modes = [
+            pybayes.ExtendedKalmanFilter(M, compiled_h, Q, R, pybayes.GaussPdf(MEAN, COV))
+            for M in (A, TURN)
+        ]
+        return pybayes.IMMFilter(modes, SWITCH, START).run(ys).means[-1]
+
+    by_steps = step_race("", None, multiple, {"filterpy": peer_multiple}, 0)
+    check = partial(np.testing.assert_allclose, rtol=1e-7)
+    return Race("IMM run, two EKFs, a Numba function", None, len(ys), ours, by_steps.peers, check)
 
 
 def races() -> Iterator[Race]:
-    ys = observations(0.1)
-    yield race("EKF step, 4 states, Jacobians given", 4, extended, PeerExtended, ys)
-    yield race("UKF step, 4 states, vectorized", 10, partial(unscented, True), peer_unscented, ys)
-    by_point = partial(unscented, False)
-    yield race("UKF step, 4 states, a call for each point", None, by_point, peer_unscented, ys)
+    def peers(by_filterpy: Callable[[], Any], kind: str) -> dict[str, Callable[[], Any]]:
+        return {"filterpy": by_filterpy, "kalman-py": partial(kalman_py_filter, kind)}
+
+    yield step_race(
+        "EKF step, 4 states, Jacobians given", 4, extended, peers(PeerExtended, "extended")
+    )
+    for kind, target in (("vectorized", 10), ("by point", None)):
+        make = partial(unscented, kind == "vectorized")
+        yield step_race(f"UKF step, 4 states, {kind}", target, make, peers(peer_unscented, kind))
+    cubature = partial(unscented, True, 0)
+    yield step_race(
+        "Cubature step, 4 states, vectorized", None, cubature, {"turbo-ckf": turbo_filter}
+    )
     # filterpy's mode probabilities reuse the last likelihoods at a gap, so this series has none.
-    yield race("IMM step, two EKFs", None, multiple, peer_multiple, observations(0))
+    yield step_race("IMM step, two EKFs", None, multiple, {"filterpy": peer_multiple}, 0)
+    yield multiple_series_race()
+    for name in ("EKF", "UKF"):
+        yield series_race(name, "dynamax", 8)
+        yield series_race(name, "kalman-py", None)
