@@ -14,13 +14,18 @@ from models import Linear
 Runner = Callable[[], Any]
 
 
-def opencv_steps(model: Linear) -> Runner:
+def opencv_filter(model: Linear) -> Any:
     import cv2
 
     j, n = model.C.shape
     kalman = cv2.KalmanFilter(n, j, 0, cv2.CV_64F)
     kalman.transitionMatrix, kalman.measurementMatrix = model.A, model.C
     kalman.processNoiseCov, kalman.measurementNoiseCov = model.Q, model.R
+    return kalman
+
+
+def opencv_steps(model: Linear) -> Runner:
+    kalman = opencv_filter(model)
     ys = [None if np.isnan(y[0]) else y[:, None].copy() for y in model.ys]
 
     def run() -> np.ndarray:
@@ -30,6 +35,45 @@ def opencv_steps(model: Linear) -> Runner:
             if y is not None:
                 kalman.correct(y)
         return kalman.statePost.ravel()
+
+    return run
+
+
+def opencv_means(model: Linear, Qs: list[np.ndarray] | None = None) -> Runner:
+    """Keep each step's mean, which `correct` returns. There must be no gaps."""
+    kalman, ys = opencv_filter(model), [y[:, None].copy() for y in model.ys]
+
+    def run() -> list[np.ndarray]:
+        kalman.statePost, kalman.errorCovPost = model.mean[:, None].copy(), model.cov.copy()
+        means = []
+        if Qs is None:
+            for y in ys:
+                kalman.predict()
+                means.append(kalman.correct(y))
+        else:
+            for y, Q in zip(ys, Qs, strict=True):
+                kalman.processNoiseCov = Q
+                kalman.predict()
+                means.append(kalman.correct(y))
+        return means
+
+    return run
+
+
+def fast_kalman_means(model: Linear) -> Runner:
+    """As `opencv_means`. It is quickest with lists, in and out."""
+    from kalman import LinearKalmanFilter
+
+    kalman, ys = LinearKalmanFilter(*model.C.shape[::-1]), model.ys.tolist()
+    kalman.F, kalman.H, kalman.Q, kalman.R, mean, cov = [x.ravel().tolist() for x in model[:6]]
+
+    def run() -> list[list[float]]:
+        kalman.x, kalman.P = mean, cov
+        means = []
+        for y in ys:
+            kalman.update(y)
+            means.append(kalman.x)
+        return means
 
     return run
 

@@ -1,5 +1,6 @@
 from pybayes.filters.base cimport Filter
 from pybayes.filters.extended cimport ExtendedKalmanFilter
+from pybayes.filters.fixed_lag cimport FixedLagSmoother
 from pybayes.filters.gaussian cimport GaussianFilter
 from pybayes.filters.imm cimport IMMFilter
 from pybayes.filters.kalman cimport KalmanFilter

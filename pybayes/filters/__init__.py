@@ -3,6 +3,8 @@
 from pybayes.filters.base import Estimates, Filter
 from pybayes.filters.discretization import discretize
 from pybayes.filters.extended import ExtendedKalmanFilter
+from pybayes.filters.fitting import FilterFit, fit_filter
+from pybayes.filters.fixed_lag import FixedLagSmoother
 from pybayes.filters.gaussian import GaussianFilter, Innovation
 from pybayes.filters.imm import IMMFilter
 from pybayes.filters.kalman import KalmanFilter
@@ -20,8 +22,11 @@ __all__ = [
     "ExtendedKalmanFilter",
     "UnscentedKalmanFilter",
     "IMMFilter",
+    "FixedLagSmoother",
     "Innovation",
     "discretize",
+    "fit_filter",
+    "FilterFit",
     "ParticleFilter",
     "MarginalizedParticleFilter",
 ]

@@ -63,8 +63,8 @@ def discretize(F: ArrayLike, Qc: ArrayLike, dt: ArrayLike) -> tuple[Array, Array
 def _scale_and_square(F: Array, Qc: Array, steps: Array) -> tuple[Array, Array]:
     """A and Q for each of the sorted `steps`: Taylor series over a short time, then doubled.
 
-    SciPy's `expm` would not do. Van Loan's block matrix holds exp(-F dt), which overflows or cancels
-    on a long step, and plain squaring loses a slow mode's digits beside a fast one's.
+    SciPy's `expm` would not do. Van Loan's block matrix holds exp(-F dt), which overflows or
+    cancels on a long step, and plain squaring loses a slow mode's digits beside a fast one's.
     """
     n = len(F)
     rate = 2 * np.abs(F).sum(axis=1).max() or 1.0

@@ -18,6 +18,7 @@ cdef class GaussianFilter(Filter):
     cdef Tracked _observed
     cdef double _log_likelihood
     cdef object _built_in, _state_angles, _observed_angles, _condition
+    cdef dict _attributes
     cdef bint _unobserved, _other_sensor, _unclaimed
     cdef object _nis_limits, _is_outlier, _recorded
 

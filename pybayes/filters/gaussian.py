@@ -69,13 +69,14 @@ class GaussianFilter(Filter):
     """
 
     __slots__ = (
-        "_P", "_S", "_built_in", "_condition", "_is_outlier", "_j", "_log_likelihood", "_n",
-        "_nis_limits", "_observed", "_observed_angles", "_other_sensor", "_recorded",
-        "_state_angles", "_unclaimed", "_unobserved",
+        "_P", "_S", "_attributes", "_built_in", "_condition", "_is_outlier", "_j",
+        "_log_likelihood", "_n", "_nis_limits", "_observed", "_observed_angles", "_other_sensor",
+        "_recorded", "_state_angles", "_unclaimed", "_unobserved",
     )  # fmt: skip
 
     def _set_densities(self, state_pdf: GaussPdf, j: int) -> None:
         self._P = _as_state(state_pdf)
+        self._attributes = vars(self)
         for cls in type(self).__mro__:
             if cls.__module__.startswith("pybayes.filters."):
                 self._built_in: Any = cls
@@ -246,6 +247,8 @@ class GaussianFilter(Filter):
 
     def _overrides(self, names: tuple[str, ...]) -> bool:
         """`overrides` against the nearest built-in class."""
+        if type(self) is self._built_in and not self._attributes:  # a call would show in a step
+            return False
         return overrides(self, self._built_in, names)
 
     def _by_halves(self) -> bool:
@@ -331,20 +334,24 @@ class GaussianFilter(Filter):
         raise TypeError(f"to smooth, {type(self).__name__} must call predict() once a step")
 
     def _checkpoint(self) -> tuple[Any, ...]:
-        """All that a step changes, for `_roll_back`. Holding a snapshot keeps it as it is."""
+        """All that a step changes, for `_roll_back`; it can be pickled together with the filter.
+
+        Holding a snapshot keeps it as it is.
+        """
         values = []
-        for tracked in (self._P._mean, self._P._cov, self._S._mean, self._S._cov, self._observed):
-            values.append((tracked, tracked.array, tracked.snapshot))
-        objects = self._P, self._S, self._observed, self._observed_angles
+        for tracked in (self._P._mean, self._P._cov, self._S._mean, self._S._cov):
+            values.append((tracked.array, tracked.snapshot))
+        objects = self._P, self._S, self._observed.snapshot, self._observed_angles
         marks = self._unobserved, self._other_sensor, self._condition
         return objects, marks, self._latest_log_likelihood(), values
 
     def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:
         objects, marks, self._log_likelihood, values = checkpoint
-        self._P, self._S, self._observed, self._observed_angles = objects
+        self._P, self._S, observed, self._observed_angles = objects
         self._unobserved, self._other_sensor, self._condition = marks
-        for tracked, array, snapshot in values:
-            tracked.track(array, snapshot)
+        self._observed.track(observed, observed)
+        for i, tracked in enumerate((self._P._mean, self._P._cov, self._S._mean, self._S._cov)):
+            tracked.track(values[i][0], values[i][1])
 
     def _residual(self, y: Array) -> Array:
         self._forecast()

@@ -41,7 +41,7 @@ cdef class KalmanFilter(GaussianFilter):
     cdef _forecast(self)
     @cython.locals(P=GaussPdf)
     cdef _record_unseen_predict(self, cond, bint updated)
-    @cython.locals(stepper=Stepper)
+    @cython.locals(stepper=Stepper, P=GaussPdf, own=bint)
     cdef Stepper _loaded_stepper(self, dict given)
     cdef tuple _tracked_matrices(self)
     @cython.locals(tracked=TrackedArray)

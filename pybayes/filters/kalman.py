@@ -238,19 +238,27 @@ class KalmanFilter(GaussianFilter):
 
     def _loaded_stepper(self, given: dict[str, Any] | None) -> Stepper:
         """Take in any edits, and return a stepper that holds the matrices."""
-        self._P._mean.checked()
-        self._P._cov.checked()
-        if given is None and not self._overrides(_MATRICES):
+        stepper, P = self._stepper, self._P
+        own = given is None and not self._overrides(_MATRICES)
+        if (
+            own
+            and not self._k
+            and stepper.is_current(self._A, self._C, self._Q, self._R, P._mean, P._cov)
+        ):
+            return stepper
+        P._mean.checked()
+        P._cov.checked()
+        if own:
             A, C, Q, R = self._A.checked(), self._C.checked(), self._Q.checked(), self._R.checked()
-            self._stepper.set_model(A, _checked(self._B), C, _checked(self._D), Q, R)
-            return self._stepper
+            stepper.set_model(A, _checked(self._B), C, _checked(self._D), Q, R)
+            return stepper
         A, B, C, D, Q, R = [
             given[name] if given and name in given else self._checked_matrix(name)
             for name in _MATRICES
         ]
-        stepper = self._sensors.get(len(R))
-        if stepper is None:
-            stepper = self._sensors[len(R)] = self._new_stepper(len(R))
+        if len(R) not in self._sensors:
+            self._sensors[len(R)] = self._new_stepper(len(R))
+        stepper = self._sensors[len(R)]
         stepper.set_model(A, B, C, D, Q, R)
         return stepper
 

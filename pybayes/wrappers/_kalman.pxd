@@ -22,6 +22,9 @@ cdef class Stepper:
 
     cpdef int set_model(self, A, B, C, D, Q, R) except -1
     cdef int replace(self, void* part, new, Py_ssize_t size) except -1
+    cpdef bint is_current(
+        self, Tracked A, Tracked C, Tracked Q, Tracked R, Tracked mean, Tracked cov
+    ) except -1
     cpdef int step(
         self, bint predict, y, u, Tracked mean, Tracked cov, Tracked y_mean, Tracked y_cov,
         Tracked observed,

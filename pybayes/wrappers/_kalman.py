@@ -248,6 +248,7 @@ class Stepper:
         self._nothing = np.full(j, np.nan)
         positions = np.arange(n * n).reshape(n, n)
         self._lower = np.maximum(positions, positions.T)  # taking these mirrors the lower triangle
+        self._model: tuple[Any, ...] = (None,) * 6
         self._R: Array | None = None
         self._R_inverse: Array | None = None
         self._log_likelihood = 0.0
@@ -259,6 +260,15 @@ class Stepper:
         if R is not self._R:
             _, inverse, singular = lapack.dposv(R, np.eye(len(R)))
             self._R, self._R_inverse = R, None if singular else inverse.ravel()
+
+    def is_current(
+        self, A: Tracked, C: Tracked, Q: Tracked, R: Tracked, mean: Tracked, cov: Tracked
+    ) -> bool:
+        """Tell whether just these matrices are in use and nothing is edited. False is safe."""
+        a, B, c, D, q, r = self._model
+        if not (A.snapshot is a and C.snapshot is c and Q.snapshot is q and R.snapshot is r):
+            return False
+        return B is None and D is None and not any(map(Tracked.edited, (A, C, Q, R, mean, cov)))
 
     @np.errstate(all="ignore")
     def step(

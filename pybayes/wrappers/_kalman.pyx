@@ -20,6 +20,7 @@ cnp.import_array()
 
 cdef extern from "arrays.h":
     double* pb_data(PyObject* array)
+    bint pb_plainly_same(PyObject* array, PyObject* snapshot, Py_ssize_t count)
     bint pb_refill(PyObject* array, PyObject* snapshot, const double* values, Py_ssize_t count)
     bint pb_all_finite(const double* values, Py_ssize_t count)
 
@@ -270,6 +271,12 @@ cdef inline const double* snapshot_of(Tracked tracked, Py_ssize_t size) except N
     return readable(tracked.snapshot, size)
 
 
+cdef inline bint intact(Tracked tracked) except -1:
+    """The usual case of `not tracked.edited()`, inlined."""
+    cdef PyObject* array = <PyObject*>tracked.array
+    return tracked.size and pb_plainly_same(array, <PyObject*>tracked.snapshot, tracked.size)
+
+
 cdef inline int overwrite(Tracked tracked, const double* values, Py_ssize_t size) except -1:
     """`Tracked.overwrite_from`, with its usual case inlined."""
     cdef PyObject* array = <PyObject*>tracked.array
@@ -325,6 +332,15 @@ cdef class Stepper:
         kernels.forget(<pb_workspace*>self.workspace.layout, (<pb_part*>part).values)
         (<pb_part*>part).values = values
         return 0
+
+    cpdef bint is_current(
+        self, Tracked A, Tracked C, Tracked Q, Tracked R, Tracked mean, Tracked cov
+    ) except -1:
+        return (
+            A.snapshot is self.A and C.snapshot is self.C
+            and Q.snapshot is self.Q and R.snapshot is self.R and self.B is None and self.D is None
+            and intact(A) and intact(C) and intact(Q) and intact(R) and intact(mean) and intact(cov)
+        )
 
     cpdef int step(
         self, bint predict, y, u, Tracked mean, Tracked cov, Tracked y_mean, Tracked y_cov,

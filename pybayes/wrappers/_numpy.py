@@ -43,7 +43,7 @@ def contiguous(array: Array) -> Array:
 
 
 def copied(array: Array) -> Array:
-    """Return a contiguous copy."""
+    """Return a contiguous copy, which need not own its memory."""
     return array.copy()
 
 

@@ -1,6 +1,8 @@
 """C twin of `_numpy.py`, and the checked way to an array's address."""
 
+cimport cython
 cimport numpy as cnp
+from cpython.buffer cimport PyBuffer_FillInfo
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.object cimport PyObject, PyTypeObject
 from libc.math cimport INFINITY, fabs
@@ -28,6 +30,10 @@ cdef extern from "arrays.h":
     void pb_subtract(double* values, Py_ssize_t count, double number)
     Py_ssize_t pb_count(PyObject* array)
     double* pb_data(PyObject* array)
+    object pb_copy_into(PyObject* array, PyObject* owner, double* memory)
+
+cdef enum:
+    FEW = 16
 
 
 def vector_path():
@@ -75,13 +81,31 @@ cpdef object contiguous(object array):
     return array if is_dense(array) else array.copy()
 
 
-cpdef object copied(object array):
-    if not is_dense(array):
-        return array.copy()
+@cython.final
+@cython.freelist(8)
+cdef class _Numbers:
+    """The memory of a small array. NumPy's own allocator costs more than a Kalman step."""
+
+    cdef double values[FEW]
+
+    def __getbuffer__(self, Py_buffer* view, int flags):
+        PyBuffer_FillInfo(view, self, self.values, sizeof(self.values), False, flags)
+
+
+cdef object owning_copy(object array):
     cdef cnp.ndarray source = <cnp.ndarray>array
     copy = cnp.PyArray_SimpleNew(cnp.PyArray_NDIM(source), cnp.PyArray_DIMS(source), cnp.NPY_DOUBLE)
     memcpy(address(copy), address(array), count(array) * sizeof(double))
     return copy
+
+
+cpdef object copied(object array):
+    if not is_dense(array):
+        return array.copy()
+    if count(array) > FEW:
+        return owning_copy(array)
+    cdef _Numbers memory = _Numbers.__new__(_Numbers)
+    return pb_copy_into(<PyObject*>array, <PyObject*>memory, memory.values)
 
 
 cpdef object new_vector(Py_ssize_t size):
@@ -217,7 +241,7 @@ cdef class Tracked:
         if size != self.size or size == 0:
             raise ValueError(f"cannot overwrite {self.size} numbers with {size}")
         if not pb_refill(<PyObject*>self.array, <PyObject*>self.snapshot, value, size):
-            fresh = copied(self.snapshot)
+            fresh = owning_copy(self.snapshot)
             memcpy(address(fresh), value, size * sizeof(double))
-            self.array, self.snapshot = copied(fresh), fresh
+            self.array, self.snapshot = owning_copy(fresh), fresh
         return 0

@@ -4,6 +4,7 @@
 #define PB_ARRAYS_H
 
 #include <numpy/arrayobject.h>
+#include <stdint.h>
 #include <string.h>
 
 /* These two take any object. */
@@ -40,6 +41,22 @@ static inline int pb_same_shape(PyObject *first, PyObject *second)
     return 1;
 }
 
+/* A copy of a dense array in `memory`, which lives as long as `owner`. NULL on error. */
+static inline PyObject *pb_copy_into(PyObject *array, PyObject *owner, double *memory)
+{
+    PyArrayObject *source = (PyArrayObject *)array;
+    memcpy(memory, pb_data(array), pb_count(array) * sizeof(double));
+    Py_INCREF(PyArray_DESCR(source));
+    PyObject *copy = PyArray_NewFromDescr(&PyArray_Type, PyArray_DESCR(source), PyArray_NDIM(source),
+                                          PyArray_DIMS(source), NULL, memory, NPY_ARRAY_CARRAY, NULL);
+    if (!copy)
+        return NULL;
+    Py_INCREF(owner);
+    if (PyArray_SetBaseObject((PyArrayObject *)copy, owner) < 0)
+        Py_CLEAR(copy);
+    return copy;
+}
+
 /* Whether one reference alone can see this memory, so that reusing it surprises nobody. */
 static inline int pb_is_private(PyObject *array)
 {
@@ -66,13 +83,28 @@ static inline int pb_refill(PyObject *array, PyObject *snapshot, const double *v
     return 1;
 }
 
+/* For the few numbers of a small filter, a call of memcmp costs more than the comparison. */
+static inline int pb_same_bits(const double *first, const double *second, Py_ssize_t count)
+{
+    if (count > 36 || count % 4)
+        return memcmp(first, second, count * sizeof(double)) == 0;
+    uint64_t a[4], b[4], differences[2] = {0, 0};
+    for (Py_ssize_t i = 0; i < count; i += 4) {
+        memcpy(a, first + i, sizeof a);
+        memcpy(b, second + i, sizeof b);
+        differences[0] |= (a[0] ^ b[0]) | (a[2] ^ b[2]);
+        differences[1] |= (a[1] ^ b[1]) | (a[3] ^ b[3]);
+    }
+    return !(differences[0] | differences[1]);
+}
+
 /* Whether a snapshot's `count` numbers are still those of its array, which is laid out alike. */
 static inline int pb_plainly_same(PyObject *array, PyObject *snapshot, Py_ssize_t count)
 {
     return Py_TYPE(array) == Py_TYPE(snapshot) && PyArray_IS_C_CONTIGUOUS((PyArrayObject *)array)
            && PyArray_DESCR((PyArrayObject *)array) == PyArray_DESCR((PyArrayObject *)snapshot)
            && pb_same_shape(array, snapshot)
-           && memcmp(pb_data(array), pb_data(snapshot), count * sizeof(double)) == 0;
+           && pb_same_bits(pb_data(array), pb_data(snapshot), count);
 }
 
 /* In fours, which even -O2 turns into vector instructions. */
