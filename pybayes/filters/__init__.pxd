@@ -1,3 +1,4 @@
+from pybayes.filters.bank cimport KalmanBank
 from pybayes.filters.base cimport Filter
 from pybayes.filters.extended cimport ExtendedKalmanFilter
 from pybayes.filters.fixed_lag cimport FixedLagSmoother

@@ -1,5 +1,6 @@
 """Bayesian filters."""
 
+from pybayes.filters.bank import KalmanBank
 from pybayes.filters.base import Estimates, Filter
 from pybayes.filters.discretization import discretize
 from pybayes.filters.extended import ExtendedKalmanFilter
@@ -23,6 +24,7 @@ __all__ = [
     "UnscentedKalmanFilter",
     "IMMFilter",
     "FixedLagSmoother",
+    "KalmanBank",
     "Innovation",
     "discretize",
     "fit_filter",

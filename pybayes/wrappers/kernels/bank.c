@@ -1,0 +1,479 @@
+/* A bank of Kalman filters: WIDTH members at a time are loaded into the lanes, stepped and stored. */
+#include "bank.h"
+
+#include "lanes_step.h"
+#include "tolerances.h"
+
+typedef ptrdiff_t idx;
+
+/* The members in the lanes, and room for their step. */
+typedef struct {
+    idx n, count, rows[WIDTH]; /* the lanes from `count` on repeat the last member */
+    wide *x, *P;
+    wide *dense, *noise; /* A and Q, or C and R */
+    wide *factors, *inverse, *precisions, *ys, *seen, *room;
+    wide_entry *entries;
+    wide_row *sparse; /* the rows of `dense` */
+    double *scalars;
+} group;
+
+/* Make room for a matrix of m rows and its noise, in one allocation, which is returned. */
+static void *lay_out(group *g, idx n, idx m, idx scalars)
+{
+    struct {
+        wide **array;
+        idx size;
+    } parts[] = {
+        {&g->x, n},           {&g->P, n * n},       {&g->dense, m * n},  {&g->noise, m * m},
+        {&g->factors, m * m}, {&g->inverse, m * m}, {&g->precisions, m}, {&g->ys, m},
+        {&g->seen, m},        {&g->room, (m + 3) * n},
+    };
+    size_t count = sizeof parts / sizeof *parts, size = sizeof(wide);
+    for (size_t i = 0; i < count; i++)
+        size += (size_t)parts[i].size * sizeof(wide);
+    size += (size_t)m * (n * sizeof(wide_entry) + sizeof(wide_row)) + scalars * sizeof(double);
+    char *memory = malloc(size);
+    if (!memory)
+        return NULL;
+    wide *next = (wide *)(memory + sizeof(wide) - (uintptr_t)memory % sizeof(wide));
+    for (size_t i = 0; i < count; next += parts[i++].size)
+        *parts[i].array = next;
+    g->entries = (wide_entry *)next;
+    g->scalars = (double *)(g->entries + m * n);
+    g->sparse = (wide_row *)(g->scalars + scalars);
+    g->n = n;
+    return memory;
+}
+
+PB_INLINE wide wide_abs(wide a)
+{
+    return wide_if_less(a, wide_all(0), wide_sub(wide_all(0), a), a);
+}
+
+PB_INLINE wide wide_sqrt(wide a) { return (wide){vec_sqrt(a.low), vec_sqrt(a.high)}; }
+
+PB_INLINE int is_zero(wide a)
+{
+    a = wide_abs(a);
+    return vec_sum(vec_add(a.low, a.high)) == 0;
+}
+
+PB_INLINE double lane_of(const wide *a, idx lane)
+{
+    double value;
+    memcpy(&value, (const char *)a + lane * sizeof value, sizeof value);
+    return value;
+}
+
+/* ---- Into the lanes and out of them ---- */
+
+/* Put first, first + 1, ... in the lanes, as far as they are under `end`. */
+static idx in_order(idx *rows, idx first, idx end)
+{
+    for (idx lane = 0; lane < WIDTH; lane++)
+        rows[lane] = first + lane < end ? first + lane : end - 1;
+    return end - first < WIDTH ? end - first : WIDTH;
+}
+
+enum { WHOLE, LOWER };
+
+/* Load a matrix, or its lower triangle, from each of the `rows` of a stack. */
+PB_NOINLINE void load(wide *to, pb_stack from, const idx *rows, idx height, idx width, int part)
+{
+    const double *p[WIDTH];
+    for (idx lane = 0; lane < WIDTH; lane++)
+        p[lane] = from.values + rows[lane] * from.stride;
+    for (idx i = 0; i < height; i++)
+        for (idx k = i * width, end = k + (part == LOWER ? i + 1 : width); k < end; k++) {
+            to[k].low = vec_of(p[0][k], p[1][k], p[2][k], p[3][k]);
+            to[k].high = vec_of(p[4][k], p[5][k], p[6][k], p[7][k]);
+        }
+}
+
+/* Write each lane's `size` numbers to its row. Lanes that repeat a row repeat its numbers too. */
+PB_NOINLINE void store(double *to, const wide *from, const idx *rows, idx size)
+{
+    for (idx lane = 0; lane < WIDTH; lane += 2) {
+        double *first = to + rows[lane] * size, *second = to + rows[lane + 1] * size;
+        idx k = 0;
+        for (; k + LANES <= size; k += LANES) {
+            const wide *a = from + k;
+            vec_store(first + k, vec_of(lane_of(a, lane), lane_of(a + 1, lane),
+                                        lane_of(a + 2, lane), lane_of(a + 3, lane)));
+            vec_store(second + k, vec_of(lane_of(a, lane + 1), lane_of(a + 1, lane + 1),
+                                         lane_of(a + 2, lane + 1), lane_of(a + 3, lane + 1)));
+        }
+        for (; k < size; k++)
+            first[k] = lane_of(from + k, lane), second[k] = lane_of(from + k, lane + 1);
+    }
+}
+
+static void load_members(group *g, const double *means, const double *covs)
+{
+    load(g->x, (pb_stack){means, g->n}, g->rows, 1, g->n, WHOLE);
+    load(g->P, (pb_stack){covs, g->n * g->n}, g->rows, g->n, g->n, LOWER);
+}
+
+static void store_members(group *g, double *means, double *covs)
+{
+    idx n = g->n;
+    for (idx i = 0; i < n; i++)
+        for (idx k = 0; k < i; k++)
+            wide_copy(g->P + k * n + i, g->P + i * n + k);
+    store(means, g->x, g->rows, n);
+    store(covs, g->P, g->rows, n * n);
+}
+
+/* Make `sparse` of the first m rows of `matrix`, without the entries that are zero in all lanes. */
+static void compress(group *g, const wide *matrix, idx m)
+{
+    wide_entry *next = g->entries;
+    for (idx i = 0; i < m; i++) {
+        wide_entry *first = next;
+        for (idx k = 0; k < g->n; k++)
+            if (!is_zero(matrix[i * g->n + k])) {
+                wide_copy(&next->value, matrix + i * g->n + k);
+                next++->column = k;
+            }
+        g->sparse[i] = (wide_row){first, next - first, i};
+    }
+}
+
+/* Replace the lower triangle of `factors` by L under D, where it was L D L', and set `precisions`
+ * to 1 / D. A pivot that is only rounding becomes zero, and so does its precision. */
+static void factor(group *g, idx j)
+{
+    wide zero = wide_all(0), *L = g->factors;
+    for (idx i = 0; i < j; i++) {
+        wide *row = L + i * j, pivot = row[i];
+        for (idx l = 0; l < i; l++)
+            for (idx k = 0; k < l; k++)
+                row[l] = wide_sub_product(row[l], row[k], L[l * j + k]);
+        for (idx l = 0; l < i; l++) {
+            wide weight = wide_mul(row[l], g->precisions[l]);
+            pivot = wide_sub_product(pivot, weight, row[l]);
+            row[l] = weight;
+        }
+        wide least = wide_mul(wide_all(PB_PIVOT * j), wide_abs(row[i]));
+        g->precisions[i] = wide_if_less(least, pivot, wide_div(wide_all(1), pivot), zero);
+        row[i] = wide_if_less(least, pivot, pivot, zero);
+    }
+}
+
+/* ---- Predicting ---- */
+
+static int predict(const pb_members *bank, pb_stack A, pb_stack Q, double *means, double *covs)
+{
+    group g;
+    idx n = bank->n;
+    void *memory = lay_out(&g, n, n, 0);
+    if (!memory)
+        return -1;
+    for (idx first = 0; first < bank->members; first += WIDTH) {
+        in_order(g.rows, first, bank->members);
+        if (!first || A.stride) {
+            load(g.dense, A, g.rows, n, n, WHOLE);
+            compress(&g, g.dense, n);
+        }
+        if (!first || Q.stride)
+            load(g.noise, Q, g.rows, n, n, LOWER);
+        load_members(&g, bank->means, bank->covs);
+        lanes_predict_mean(g.x, g.sparse, n, g.room);
+        lanes_predict_cov(n, g.P, g.sparse, n, g.room);
+        for (idx i = 0; i < n; i++)
+            for (idx k = i * n; k <= i * n + i; k++)
+                g.P[k] = wide_add(g.P[k], g.noise[k]);
+        store_members(&g, means, covs);
+    }
+    free(memory);
+    return 0;
+}
+
+/* ---- Distances. Members are whitened in the lanes; then the lanes hold detections. ---- */
+
+enum { FEW = 4 }; /* up to this many outputs, a member's numbers stay in registers */
+
+/* Set `ys` to C x, and `inverse` to the lower triangular W that whitens y - C x. The row of an
+ * output without variance is left unscaled, and `seen` has the scale of its rounding. */
+static void whiten(group *g, idx j)
+{
+    wide zero = wide_all(0), one = wide_all(1), *W = g->inverse;
+    for (idx i = 0; i < j; i++) {
+        g->ys[i] = lanes_dot(g->sparse + i, g->x);
+        lanes_project(g->n, g->P, g->sparse + i, g->room);
+        for (idx l = 0; l <= i; l++)
+            g->factors[i * j + l] = wide_add(g->noise[i * j + l], lanes_dot(g->sparse + l, g->room));
+        g->seen[i] = wide_abs(g->factors[i * j + i]);
+    }
+    factor(g, j);
+    for (idx i = 0; i < j; i++) {
+        W[i * j + i] = one;
+        for (idx l = 0; l < i; l++) {
+            wide sum = zero;
+            for (idx k = l; k < i; k++)
+                sum = wide_sub_product(sum, g->factors[i * j + k], W[k * j + l]);
+            W[i * j + l] = sum;
+        }
+    }
+    for (idx i = 0; i < j; i++) {
+        wide scale = wide_if_less(zero, g->precisions[i], wide_sqrt(g->precisions[i]), one);
+        for (idx l = 0; l <= i; l++)
+            W[i * j + l] = wide_mul(scale, W[i * j + l]);
+    }
+}
+
+/* One member's distances to `count` detections, a multiple of LANES, given as blocks (j, LANES). */
+PB_INLINE void few_distances(const group *g, idx lane, idx j, idx count, double *out)
+{
+    vec mean[FEW], W[FEW][FEW];
+    for (idx i = 0; i < j; i++) {
+        mean[i] = vec_all(lane_of(g->ys + i, lane));
+        for (idx l = 0; l <= i; l++)
+            W[i][l] = vec_all(lane_of(g->inverse + i * j + l, lane));
+    }
+    const double *block = g->scalars;
+    for (idx d = 0; d < count; d += LANES, block += j * LANES) {
+        vec v[FEW], total = vec_all(0);
+        for (idx i = 0; i < j; i++) {
+            v[i] = vec_sub(vec_load(block + i * LANES), mean[i]);
+            vec z = vec_mul(W[i][0], v[0]);
+            for (idx l = 1; l <= i; l++)
+                z = vec_add_product(z, W[i][l], v[l]);
+            total = i ? vec_add_product(total, z, z) : vec_mul(z, z);
+        }
+        vec_store(out + d, total);
+    }
+}
+
+/* Likewise, for any number of outputs, of which some may have no variance. */
+static void any_distances(const group *g, idx lane, idx j, idx count, double *out)
+{
+    const double *block = g->scalars;
+    for (idx d = 0; d < count; d += LANES, block += j * LANES) {
+        vec total = vec_all(0);
+        for (idx i = 0; i < j; i++) {
+            vec z = vec_all(0);
+            for (idx l = 0; l <= i; l++) {
+                vec v = vec_sub(vec_load(block + l * LANES), vec_all(lane_of(g->ys + l, lane)));
+                z = vec_add_product(z, vec_all(lane_of(g->inverse + i * j + l, lane)), v);
+            }
+            if (PB_UNLIKELY(lane_of(g->precisions + i, lane) == 0)) {
+                double size = fabs(lane_of(g->ys + i, lane)) + sqrt(lane_of(g->seen + i, lane));
+                bits far = vec_less(vec_all(PB_ON_SUPPORT * size), vec_max(z, vec_sub(vec_all(0), z)));
+                z = vec_select(far, vec_all(INFINITY), vec_all(0));
+            }
+            total = vec_add_product(total, z, z);
+        }
+        vec_store(out + d, total);
+    }
+}
+
+static void member_distances(const group *g, idx lane, idx j, idx count, double *out)
+{
+    int regular = 1;
+    for (idx i = 0; i < j; i++)
+        regular &= lane_of(g->precisions + i, lane) != 0;
+    switch (regular ? j : 0) {
+    case 1: few_distances(g, lane, 1, count, out); break;
+    case 2: few_distances(g, lane, 2, count, out); break;
+    case 3: few_distances(g, lane, 3, count, out); break;
+    case 4: few_distances(g, lane, 4, count, out); break;
+    default: any_distances(g, lane, j, count, out);
+    }
+}
+
+static int distances(const pb_members *bank, const pb_detections *seen, double *out)
+{
+    group g;
+    idx j = seen->j, count = seen->count, padded = (count + LANES - 1) / LANES * LANES;
+    void *memory = lay_out(&g, bank->n, j, (j + 1) * padded);
+    if (!memory)
+        return -1;
+    for (idx d = 0; d < padded; d++)
+        for (idx i = 0; i < j; i++)
+            g.scalars[(d / LANES * j + i) * LANES + d % LANES] = d < count ? seen->ys[d * j + i] : 0;
+    double *spare = g.scalars + j * padded;
+    for (idx first = 0; first < bank->members; first += WIDTH) {
+        g.count = in_order(g.rows, first, bank->members);
+        if (!first) {
+            load(g.dense, (pb_stack){seen->C, 0}, g.rows, j, g.n, WHOLE);
+            compress(&g, g.dense, j);
+        }
+        if (!first || seen->R.stride)
+            load(g.noise, seen->R, g.rows, j, j, LOWER);
+        load_members(&g, bank->means, bank->covs);
+        whiten(&g, j);
+        for (idx lane = 0; lane < g.count; lane++) {
+            /* A row's padding spills into the next rows, which are written later. */
+            idx start = (first + lane) * count;
+            int fits = start + padded <= bank->members * count;
+            member_distances(&g, lane, j, padded, fits ? out + start : spare);
+            if (!fits)
+                memcpy(out + start, spare, count * sizeof(double));
+        }
+    }
+    free(memory);
+    return 0;
+}
+
+/* ---- Updating ---- */
+
+/* Mix the rows of C into `sparse` ones with independent noises, whose variances are the diagonal of
+ * `factors`. A missing output becomes a row of zeros with variance 1, which changes nothing. */
+static void decorrelate(group *g, idx j)
+{
+    idx n = g->n;
+    for (idx i = 0; i < j; i++) {
+        for (idx l = 0; l <= i; l++)
+            g->factors[i * j + l] = wide_mul(wide_mul(g->seen[i], g->seen[l]), g->noise[i * j + l]);
+        g->factors[i * j + i] = wide_add(g->factors[i * j + i], wide_sub(wide_all(1), g->seen[i]));
+    }
+    factor(g, j);
+    for (idx i = 0; i < j; i++) {
+        wide *c = g->room + i * n;
+        for (idx k = 0; k < n; k++)
+            c[k] = wide_mul(g->seen[i], g->dense[i * n + k]);
+        for (idx l = 0; l < i; l++)
+            lanes_add_multiple(n, c, wide_sub(wide_all(0), g->factors[i * j + l]), g->room + l * n);
+        /* An output that only repeats others, noise and all, is left with rounding for a row. */
+        for (idx k = 0; k < n; k++) {
+            wide least = wide_mul(wide_all(PB_PIVOT * j), wide_abs(g->dense[i * n + k]));
+            c[k] = wide_if_less(least, wide_abs(c[k]), c[k], wide_all(0));
+        }
+    }
+    compress(g, g->room, j);
+}
+
+/* P -= k u' for u = P c' and the gain k, and then the part of its rounding error that c sees. This
+ * is as good as Joseph's form, and needs only the lower triangle. */
+PB_INLINE void condition(group *g, const wide_row *c, wide r, wide precision)
+{
+    idx n = g->n;
+    wide *u = g->room, *k = u + n, *error = k + n;
+    lanes_condition(n, g->P, precision, u);
+    lanes_project(n, g->P, c, error);
+    lanes_add_multiple(n, error, wide_sub(wide_all(0), r), k);
+    lanes_add_multiple(n, error, wide_mul(wide_all(-0.5), lanes_dot(c, error)), k);
+    for (idx a = 0; a < n; a++) {
+        wide *row = g->P + a * n, gain = k[a], own = error[a];
+        for (idx b = 0; b <= a; b++)
+            row[b] = wide_sub_product(wide_sub_product(row[b], gain, error[b]), own, k[b]);
+    }
+}
+
+/* What an exact output pins down has no variance left, rather than rounding noise. */
+static void clear_pinned(group *g, const wide *r)
+{
+    idx n = g->n;
+    wide zero = wide_all(0), *u = g->room, *k = u + n;
+    wide share = wide_if_less(zero, *r, zero, wide_all(PB_PIVOT * n));
+    for (idx a = 0; a < n; a++) {
+        wide left = wide_abs(g->P[a * n + a]), noise = wide_mul(share, wide_mul(k[a], u[a]));
+        for (idx b = 0; b < n; b++) {
+            wide *entry = g->P + lanes_at(n, a, b);
+            *entry = wide_if_less(left, noise, zero, *entry);
+        }
+    }
+}
+
+/* Where an exact output has no variance f, make f 1, its precision 0, and its `deviance` infinite
+ * unless the innovation v is only rounding. */
+static void skip_known(const group *g, const wide_row *c, const wide *r, const wide *y,
+                       const wide *v, wide *f, wide *precision, wide *deviance)
+{
+    wide zero = wide_all(0), spread = zero, weight = zero, largest = zero;
+    for (const wide_entry *e = c->entries; e < c->entries + c->count; e++) {
+        wide variance = wide_abs(g->P[e->column * (g->n + 1)]);
+        spread = wide_add_product(spread, wide_mul(e->value, e->value), variance);
+        weight = wide_add(weight, wide_abs(e->value));
+    }
+    for (idx a = 0; a < g->n; a++)
+        largest = wide_if_less(largest, wide_abs(g->x[a]), wide_abs(g->x[a]), largest);
+    wide size = wide_add_product(wide_add(wide_sqrt(spread), wide_abs(*y)), weight, largest);
+    wide verdict = wide_if_less(wide_mul(wide_all(PB_ON_SUPPORT), size), wide_abs(*v),
+                                wide_all(INFINITY), wide_all(-PB_LOG_2PI));
+    wide least = wide_if_less(zero, *r, zero, wide_mul(wide_all(PB_PIVOT * g->n), spread));
+    *deviance = wide_add(*deviance, wide_if_less(least, *f, zero, verdict));
+    *precision = wide_if_less(least, *f, *precision, zero);
+    *f = wide_if_less(least, *f, *f, wide_all(1));
+}
+
+/* Take in `ys` one output at a time, and return the log-likelihoods. */
+PB_INLINE wide observe(group *g, idx j)
+{
+    idx n = g->n;
+    wide zero = wide_all(0), one = wide_all(1), deviance = zero, *u = g->room, *k = u + n;
+    for (idx i = 0; i < j; i++) {
+        const wide_row *c = g->sparse + i;
+        wide given = g->ys[i], r = g->factors[i * j + i];
+        for (idx l = 0; l < i; l++)
+            g->ys[i] = wide_sub_product(g->ys[i], g->factors[i * j + l], g->ys[l]);
+        lanes_project(n, g->P, c, u);
+        wide signal = lanes_dot(c, u), v = wide_sub(g->ys[i], lanes_dot(c, g->x));
+        wide f = wide_add(wide_if_less(signal, zero, zero, signal), r), precision = wide_div(one, f);
+        int exact = !is_zero(wide_if_less(zero, r, zero, one));
+        if (PB_UNLIKELY(exact))
+            skip_known(g, c, &r, &given, &v, &f, &precision, &deviance);
+        for (idx a = 0; a < n; a++)
+            k[a] = wide_mul(precision, u[a]);
+        lanes_add_multiple(n, g->x, v, k);
+        condition(g, c, r, precision);
+        if (PB_UNLIKELY(exact))
+            clear_pinned(g, &r);
+        deviance = wide_add_product(deviance, g->seen[i], wide_all(PB_LOG_2PI));
+        deviance = wide_add_product(wide_add(deviance, wide_log(f)), wide_mul(v, precision), v);
+    }
+    return wide_sub_product(zero, wide_all(0.5), deviance);
+}
+
+/* Put the members `rows` in the lanes, stopping before one that is there already. */
+static idx until_repeated(idx *lanes, const idx *rows, idx left)
+{
+    idx count = 0;
+    for (int repeated = 0; count < WIDTH && count < left; count++) {
+        for (idx lane = 0; lane < count; lane++)
+            repeated |= rows[lane] == rows[count];
+        if (repeated)
+            break;
+    }
+    for (idx lane = 0; lane < WIDTH; lane++)
+        lanes[lane] = rows[lane < count ? lane : count - 1];
+    return count;
+}
+
+static int update(const pb_members *bank, const pb_detections *seen, const idx *rows,
+                  double *means, double *covs, double *log_likelihoods)
+{
+    group g;
+    idx j = seen->j, detections[WIDTH];
+    void *memory = lay_out(&g, bank->n, j, 0);
+    if (!memory)
+        return -1;
+    int reusable = 0; /* whether the last group had one R and no missing output */
+    for (idx first = 0; first < seen->count; first += g.count) {
+        g.count = until_repeated(g.rows, rows + first, seen->count - first);
+        in_order(detections, first, first + g.count);
+        if (!first)
+            load(g.dense, (pb_stack){seen->C, 0}, detections, j, g.n, WHOLE);
+        if (!first || seen->R.stride)
+            load(g.noise, seen->R, detections, j, j, LOWER);
+        load(g.ys, (pb_stack){seen->ys, j}, detections, 1, j, WHOLE);
+        wide zero = wide_all(0), missing = zero;
+        for (idx i = 0; i < j; i++) {
+            g.seen[i] = wide_if_less(g.ys[i], wide_all(INFINITY), wide_all(1), zero);
+            g.ys[i] = wide_if_less(zero, g.seen[i], g.ys[i], zero);
+            missing = wide_add(missing, wide_sub(wide_all(1), g.seen[i]));
+        }
+        if (!reusable || !is_zero(missing))
+            decorrelate(&g, j);
+        reusable = !seen->R.stride && is_zero(missing);
+        load_members(&g, means, covs);
+        wide scores = observe(&g, j);
+        store_members(&g, means, covs);
+        store(log_likelihoods, &scores, detections, 1);
+    }
+    free(memory);
+    return 0;
+}
+
+const pb_bank_kernels PB_EXPORT(pb_bank) = {predict, distances, update};
