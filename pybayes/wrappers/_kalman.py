@@ -16,8 +16,12 @@ from pybayes._core.types import Array, System, Trace
 from pybayes.wrappers._kalman_pieces import (
     Gain,
     Outputs,
+    contradictions,
     decorrelate,
+    drop_rounding,
     eliminate,
+    has_exact_outputs,
+    is_renewed,
     keep,
     one_step_system,
     part_at,
@@ -26,7 +30,7 @@ from pybayes.wrappers._kalman_pieces import (
     transform,
     variances,
 )
-from pybayes.wrappers._linalg import LOG_2PI, ON_SUPPORT, PIVOT
+from pybayes.wrappers._linalg import LOG_2PI, PIVOT, SUSPECT
 from pybayes.wrappers._numpy import Tracked, all_finite
 
 # What `Stepper.step` returns.
@@ -39,8 +43,10 @@ _MILD = 1e3
 _DOUBT = 1e-11
 
 
-def _update(outputs: Outputs, y: Array, m: Array, P: Array) -> tuple[Array, Array, list[Gain]]:
-    """Condition on y (G, S, j), less its offset and zero where missing."""
+def _update(
+    outputs: Outputs, y: Array, d: Any, m: Array, P: Array, clean: bool
+) -> tuple[Array, Array, list[Gain]]:
+    """Condition on y (G, S, j), less its offset `d` and zero where missing."""
     series, n = y.shape[1], P.shape[-1]
     independent = y @ outputs.unmix.swapaxes(1, 2)
     gains = []
@@ -53,9 +59,10 @@ def _update(outputs: Outputs, y: Array, m: Array, P: Array) -> tuple[Array, Arra
         f = np.where(signal < -2 * r, signal, np.maximum(signal, 0)) + r
         v = -(m @ ct)
         v[:, :series] += independent[:, :, i, None]
-        exact = not r.all()
+        exact = clean or not r.all()
         if exact:
-            scale = (c * c) @ np.abs(variances(P))[:, :, None]
+            before = np.abs(variances(P))
+            scale = (c * c) @ before[:, :, None]
             known = (r == 0) & (f <= PIVOT * n * scale)
             f = np.where(known, np.inf, f)
         k = u / f
@@ -68,9 +75,12 @@ def _update(outputs: Outputs, y: Array, m: Array, P: Array) -> tuple[Array, Arra
             # Older rounding, even if negative, must stay: clearing it would undo P c' = 0.
             left = ~(np.abs(variances(P)) < np.where(r == 0, PIVOT * n * k * u, 0)[:, 0])
             P = P * (left[:, :, None] & left[:, None, :])
-            size = np.abs(c).sum(2, keepdims=True) * np.abs(m).max(2, keepdims=True) + scale**0.5
-            size[:, :series] += np.abs(y[:, :, i, None])
-            v = np.where(known, np.where(np.abs(v) > ON_SUPPORT * size, np.inf, 0), v)
+            v = np.where(known, contradictions(outputs, i, y, d, m, scale, v), v)
+        if clean:
+            terms = before + (k * scale * k)[:, 0]
+            # A noisy output leaves the variance k r k', however precise it is.
+            most = np.where(r[:, 0] > 0, np.abs(variances(P)) / SUSPECT, np.inf)
+            P = drop_rounding(P, np.minimum(terms, most))
         gains.append(Gain(c, k, 1 / np.abs(f), v))
     return m, P, gains
 
@@ -95,11 +105,16 @@ def sweep(
     reported = 0 if out.observation_means is None else out.observation_means.shape[2]
     reported = reported if out.observation_covs is None else out.observation_covs.shape[1]
     m, P = mean, symmetric(cov)
+    exact = has_exact_outputs(system)
+    clean = exact and not is_renewed(system)
 
     def predict(t: int) -> tuple[Array, Array]:
-        moments = transform(system.A.at(t), part_at(system.b, t), system.Q.at(t), m, P, series)
-        keep(out.predicted_means, out.predicted_covs, t, *moments)
-        return moments
+        A, Q = system.A.at(t), system.Q.at(t)
+        means, covs = transform(A, part_at(system.b, t), Q, m, P, series)
+        if clean:
+            covs = drop_rounding(covs, (A * A * np.abs(variances(P))[:, None]).sum(2) + variances(Q))
+        keep(out.predicted_means, out.predicted_covs, t, means, covs)
+        return means, covs
 
     for t in range(steps):
         if predict_first:
@@ -114,7 +129,7 @@ def sweep(
             if not constant or seen.tobytes() != pattern:
                 outputs, pattern = decorrelate(C, R, seen), seen.tobytes()
             y = np.where(seen[:, None], y if d is None else y - d[:, None], 0)
-            m, P, gains = _update(outputs, y, m, P)
+            m, P, gains = _update(outputs, y, d, m, P, clean or (exact and t + predict_first == 0))
             score(gains, out, t)
         keep(out.means, out.covs, t, m, P)
         if smooth:
@@ -306,13 +321,15 @@ class Stepper:
             if self.nis_limit < math.inf:
                 nis = v.dot(lapack.dpotrs(root, v)[0])
             m, P = m + v.dot(Kt), (P - U.T.dot(Kt)).take(self._lower)
-        elif all(map(math.isnan, y.tolist())):
+        elif weights is not None and all(map(math.isnan, y.tolist())):
             m, P = m.copy(), P.take(self._lower)
             if min(P.diagonal().tolist()) < 0:
                 np.maximum(variances(P), 0, out=variances(P))
         else:
-            system = one_step_system(self._identity, None, C, D, self._no_noise, R, u)
-            out = _single_step(system, y, m[None], P[None])
+            if not predict:
+                A, B, Q = self._identity, None, self._no_noise
+            system = one_step_system(A, B, C, D, Q, R, u)
+            out = _single_step(system, y, mean.snapshot[None], cov.snapshot[None])
             m, P, log_likelihood = out.mean[0, 0], out.cov[0], float(out.log_likelihood[0, 0])
             nis = 2 * (out.log_norm[0] - log_likelihood)
         # In the usual case an overflow anywhere would have shown in v or S.

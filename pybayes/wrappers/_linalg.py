@@ -17,6 +17,8 @@ ASYMMETRIC, INDEFINITE = 1, 2
 SLACK, FLOOR = 1e-6, 1e-14
 # A conditional variance under PIVOT * size of the marginal one is rounding noise: it is zero.
 PIVOT = 8 * np.finfo(np.float64).eps
+# One under SUSPECT of it may be too, if its regression on the others has large terms that cancel.
+SUSPECT = 1e-8
 # A coordinate without variance may miss its value by this share of the numbers involved.
 ON_SUPPORT = 1e-7
 
@@ -60,7 +62,13 @@ def cholesky(covs: Array) -> Array:
     roots = np.zeros(covs.shape)
     for i in range(n):
         row = covs[..., i, i:] - (roots[..., None, :i, i] @ roots[..., :i, i:])[..., 0, :]
-        kept = row[..., :1] > PIVOT * n * np.abs(covs[..., i, i, None])
+        variance = np.abs(covs[..., i, i, None])
+        kept = row[..., :1] > PIVOT * n * variance
+        if i and (suspect := kept & (row[..., :1] < SUSPECT * variance)).any():
+            before = roots[..., :i, :i] + np.eye(i) * (roots[..., :i, :i] == 0)
+            mix = np.linalg.solve(before, roots[..., :i, i, None])
+            terms = (covs.diagonal(0, -2, -1)[..., None, :i] @ mix**2)[..., 0]
+            kept &= ~suspect | (row[..., :1] > PIVOT * (n * variance + terms))
         roots[..., i, i:] = row / np.sqrt(np.where(kept, row[..., :1], np.inf))
     return roots
 

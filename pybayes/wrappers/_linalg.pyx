@@ -9,7 +9,7 @@ from pybayes.wrappers._numpy cimport (
 )
 
 cdef extern from "tolerances.h":
-    const double PB_SLACK, PB_FLOOR, PB_PIVOT, PB_ON_SUPPORT, PB_LOG_2PI
+    const double PB_SLACK, PB_FLOOR, PB_PIVOT, PB_SUSPECT, PB_ON_SUPPORT, PB_LOG_2PI
 
 cdef enum:
     IS_ASYMMETRIC = 1
@@ -20,6 +20,7 @@ cdef enum:
 
 ASYMMETRIC, INDEFINITE = IS_ASYMMETRIC, IS_INDEFINITE
 SLACK, FLOOR, PIVOT, ON_SUPPORT, LOG_2PI = PB_SLACK, PB_FLOOR, PB_PIVOT, PB_ON_SUPPORT, PB_LOG_2PI
+SUSPECT = PB_SUSPECT
 
 
 cdef int fault(const double* cov, double* work, Py_ssize_t n) noexcept nogil:
@@ -70,9 +71,27 @@ cpdef (Py_ssize_t, int) covariance_fault(object covs) except *:
     return 0, 0
 
 
+cdef double regression_terms(
+    const double* cov, double* root, Py_ssize_t i, Py_ssize_t n
+) noexcept nogil:
+    """The variance of the terms of coordinate i's regression on those before it."""
+    cdef double* mix = root + i * n  # the zeros before the diagonal serve as scratch
+    cdef double terms = 0
+    cdef Py_ssize_t above, k
+    for above in range(i - 1, -1, -1):
+        if root[above * n + above] > 0:
+            mix[above] = root[above * n + i]
+            for k in range(above + 1, i):
+                mix[above] -= root[above * n + k] * mix[k]
+            mix[above] /= root[above * n + above]
+            terms += mix[above] * mix[above] * cov[above * n + above]
+    memset(mix, 0, i * sizeof(double))
+    return terms
+
+
 cdef void factor(const double* cov, double* root, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i, k, above
-    cdef double weight, scale
+    cdef double weight, scale, floor
     for i in range(n):
         for k in range(n):
             root[i * n + k] = cov[i * n + k] if k >= i else 0
@@ -81,7 +100,10 @@ cdef void factor(const double* cov, double* root, Py_ssize_t n) noexcept nogil:
             if weight != 0:
                 for k in range(i, n):
                     root[i * n + k] -= weight * root[above * n + k]
-        if root[i * n + i] > PB_PIVOT * n * fabs(cov[i * n + i]):
+        floor = PB_PIVOT * n * fabs(cov[i * n + i])
+        if floor < root[i * n + i] < PB_SUSPECT * cov[i * n + i]:
+            floor += PB_PIVOT * regression_terms(cov, root, i, n)
+        if root[i * n + i] > floor:
             scale = sqrt(root[i * n + i])
             for k in range(i, n):
                 root[i * n + k] /= scale

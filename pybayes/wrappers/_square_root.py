@@ -17,18 +17,22 @@ from pybayes.wrappers._kalman import DONE, IMPOSSIBLE, OVERFLOW, Stepper
 from pybayes.wrappers._kalman_pieces import (
     Gain,
     Outputs,
+    contradictions,
     decorrelate,
+    has_exact_outputs,
     keep,
     one_step_system,
     part_at,
     score,
     symmetric,
 )
-from pybayes.wrappers._linalg import ON_SUPPORT, PIVOT, cholesky
+from pybayes.wrappers._linalg import cholesky
 from pybayes.wrappers._numpy import Tracked, all_finite
 
 # An exact output with under this share of the variance that its terms have is already known.
 _KNOWN = 1e-22
+# Where outputs are exact, a state with under this share has no variance, but only rounding.
+_PINNED = 1e-25
 
 
 class _Link(NamedTuple):
@@ -50,11 +54,19 @@ def _mean(A: Array, b: Any, m: Array, series: int) -> Array:
     return m
 
 
-def _predict(A: Array, Q_root: Array, S: Array, linked: bool) -> tuple[Array, Array]:
+def _unpinned(S: Array, terms: Array) -> Array:
+    """Clear the states whose variance is rounding beside its `terms` (G, 1, n)."""
+    return S * ~((np.square(S).sum(1, keepdims=True) < _PINNED * terms) & (terms < np.inf))
+
+
+def _predict(A: Array, Q_root: Array, S: Array, linked: bool, exact: bool) -> tuple[Array, Array]:
     """The root of A P A' + Q; if `linked`, with E in n more columns, and `rest` beside it."""
     groups, n = S.shape[:2]
     stack = np.zeros((groups, 2 * n, 2 * n if linked else n))
     stack[:, :n, :n], stack[:, n:, :n] = S @ A.swapaxes(1, 2), Q_root
+    if exact:
+        terms = np.square(S).sum(1, keepdims=True) @ np.square(A).swapaxes(1, 2)
+        stack[:, :n, :n] = _unpinned(stack[:, :n, :n], terms)
     if linked:
         stack[:, :n, n:] = np.eye(n)
     rows = triangle(stack, n)
@@ -80,7 +92,7 @@ def _rotate(rows: Array, u: Array, r: Array) -> tuple[Array, Array, Array]:
     return rotated, sums[:, :1], f[:, :1]
 
 
-def _update(outputs: Outputs, y: Array, m: Array, rows: Array) -> tuple[Array, Array, list[Gain]]:
+def _update(outputs: Outputs, y: Array, d: Any, m: Array, rows: Array) -> tuple[Array, Array, list[Gain]]:
     """Condition on y (G, S, j). Columns beyond the n-th of `m` and `rows` are carried along."""
     series, n = y.shape[1], rows.shape[1]
     independent = y @ outputs.unmix.swapaxes(1, 2)
@@ -100,13 +112,9 @@ def _update(outputs: Outputs, y: Array, m: Array, rows: Array) -> tuple[Array, A
         precision = np.where(f == 0, 0, np.where(f < np.inf, 1 / f, np.nan))
         m = m + v * (shared * precision)
         if exact:
-            # What an exact output pins down has no variance left, rather than rounding noise.
-            left = np.square(rows[:, :, :n]).sum(1, keepdims=True)
-            rows[:, :, :n] *= ~((r == 0) & (left < (PIVOT * n) ** 2 * spreads))
-            largest = np.abs(m[:, :, :n]).max(2, keepdims=True)
-            size = np.abs(c).sum(2, keepdims=True) * largest + scale**0.5
-            size[:, :series] += np.abs(y[:, :, i, None])
-            v = np.where(known, np.where(np.abs(v) > ON_SUPPORT * size, np.inf, 0), v)
+            terms = spreads + np.square(shared[:, :, :n] * precision) * scale
+            rows[:, :, :n] = _unpinned(rows[:, :, :n], np.where(r == 0, terms, 0))
+            v = np.where(known, contradictions(outputs, i, y, d, m[:, :, :n], scale, v), v)
         gains.append(Gain(c, shared * precision, precision, v))
     return m, rows, gains
 
@@ -150,7 +158,7 @@ def sweep_roots(
     reported = 0 if out.observation_means is None else out.observation_means.shape[2]
     reported = reported if out.observation_covs is None else out.observation_covs.shape[1]
     Q_roots = system.Q._replace(values=cholesky(symmetric(system.Q.values)))
-    m, rows, rest = mean, root, root
+    m, rows, rest, exact = mean, root, root, has_exact_outputs(system)
 
     # With the transition last, one more turn of the loop makes the final prediction.
     lag = 0 if predict_first else 1
@@ -158,7 +166,7 @@ def sweep_roots(
         if t >= lag:
             A = system.A.at(t - lag)
             m = _mean(A, part_at(system.b, t - lag), m, series)
-            rows, rest = _predict(A, Q_roots.at(t - lag), rows, smooth)
+            rows, rest = _predict(A, Q_roots.at(t - lag), rows, smooth, exact)
             P: Any = None if out.predicted_covs is None else _square(rows[:, :, :n])
             keep(out.predicted_means, out.predicted_covs, t - lag, m, P)
         if t == steps:
@@ -174,7 +182,7 @@ def sweep_roots(
             if not constant or seen.tobytes() != pattern:
                 outputs, pattern = decorrelate(C, R, seen), seen.tobytes()
             y = np.where(seen[:, None], y if d is None else y - d[:, None], 0)
-            m, rows, gains = _update(outputs, y, m, rows)
+            m, rows, gains = _update(outputs, y, d, m, rows)
             score(gains, out, t)
         if smooth:
             links.append(_Link(m[:, :, n:], rows[:, :, n:], rest))

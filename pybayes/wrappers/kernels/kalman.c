@@ -60,7 +60,7 @@ PB_INLINE int sweep_groups(Size s, bool simple, Work *w, const pb_job *job)
             if (outcome == DONE)
                 continue;
         }
-        if (group > 0 && (s.form != TINY || job->history))
+        if (group > 0 && (s.form != TINY || job->history || w->exact))
             restore_padding(w);
         if (forward(s, columns, simple, w, simple ? &copy : job, group)
             || (job->history && backward(s, columns, simple, w, job, group)))

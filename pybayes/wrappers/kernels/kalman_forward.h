@@ -53,8 +53,13 @@ PB_INLINE void predict(Size s, Work *w, Scratch x, const pb_job *job, idx column
             add_scaled(s, m, NULL, 1, x.z);
         }
     }
-    if (!steady)
+    if (!steady && PB_UNLIKELY(w->exact) && !is_renewed(w, job)) {
+        copy_rows(s, copy_of_P(w), s.stride, x.P, s.stride);
+        predict_exactly(w);
+        copy_rows(s, x.P, s.stride, copy_of_P(w), s.stride);
+    } else if (!steady) {
         sandwich(s, x.P, w->Q, &w->A, &w->At, x.F, w->band);
+    }
 
     if (PB_UNLIKELY(job->predicted_means))
         store_means(s, x, columns, job->predicted_means + (group * columns * job->steps + t) * s.n,
@@ -200,7 +205,7 @@ PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *jo
         } else {
             if (!watch.steady) {
                 decorrelate(s, w, y, seen);
-                symmetric = update_covariance(s, w, x);
+                symmetric = update_covariance(s, w, x, job, t >= lag);
                 if (!varying)
                     watch_covariance(s, &watch, x.P, w->matrices[2]);
             }

@@ -28,6 +28,9 @@ struct pb_workspace {
     double *L /* j x j */, *r /* j */, *unmixed /* j */;
     Operator c;
 
+    /* Whether R is singular; and, once judged, whether Q makes up for that (kalman_exact.h). */
+    bool exact, judged, renewed;
+
     /* What taking in each output did to the covariance. A precision of 0 marks an output that
      * had no variance; `spread` is then the size of the terms that cancelled. */
     double *gains, *precisions /* j */, *spread /* j */;
@@ -102,8 +105,10 @@ PB_INLINE void load_transition(Size s, Work *w, const pb_job *job, idx group, id
 {
     const double *Q = part_at(&job->Q, group, t);
     load_A(s, w, part_at(&job->A, group, t));
-    if (Q != w->loaded_Q)
+    if (Q != w->loaded_Q) {
         load_covariance(s, w->Q, w->loaded_Q = Q);
+        w->judged = false;
+    }
 }
 
 PB_INLINE void load_observation(Size s, Work *w, const pb_job *job, idx group, idx t)
@@ -111,17 +116,45 @@ PB_INLINE void load_observation(Size s, Work *w, const pb_job *job, idx group, i
     const double *C = part_at(&job->C, group, t), *R = part_at(&job->R, group, t);
     if (C != w->loaded_C) {
         w->loaded_C = C;
-        w->decorrelated = false;
+        w->decorrelated = w->judged = false;
         for (idx i = 0; i < s.j; i++)
             copy_row(s, w->C + i * s.stride, C + i * s.n);
     }
     if (R != w->loaded_R) {
         w->loaded_R = R;
-        w->decorrelated = false;
+        w->decorrelated = w->judged = w->exact = false;
         w->diagonal_R = true;
-        for (idx i = 1; i < s.j; i++)
+        for (idx i = 0; i < s.j; i++) {
+            w->exact |= R[i * s.j + i] <= 0;
             for (idx l = 0; l < i; l++)
                 w->diagonal_R &= R[i * s.j + l] == 0 && R[l * s.j + i] == 0;
+        }
+    }
+}
+
+/* Output i has little noise of its own. If that is rounding, then the output repeats the noise of
+ * others, and where it repeats their row of C too it must not leave a row of rounding errors. */
+PB_NOINLINE void clear_repeated(Work *w, idx i)
+{
+    const idx j = w->size.j, stride = w->size.stride;
+    const double *R = w->loaded_R;
+    double *mix = w->unmixed, *c = w->c.rows + i * stride, terms = j * fabs(R[i * j + i]);
+    for (idx l = i - 1; l >= 0; l--) {
+        mix[l] = w->L[i * j + l];
+        for (idx k = l + 1; k < i; k++)
+            mix[l] -= mix[k] == 0 ? 0 : mix[k] * w->L[k * j + l];
+        terms += mix[l] * mix[l] * R[l * j + l];
+    }
+    if (w->r[i] > PB_PIVOT * terms)
+        return;
+    w->r[i] = 0;
+    w->exact = true;
+    for (idx a = 0; a < w->size.n; a++) {
+        double size = 0;
+        for (idx l = 0; l < i; l++)
+            size += fabs(mix[l] * w->C[l * stride + a]);
+        if (fabs(c[a]) <= PB_SUSPECT * size)
+            c[a] = 0;
     }
 }
 
@@ -138,13 +171,8 @@ PB_INLINE void unmix_output(Size s, Work *w, idx i)
         w->r[i] -= L[l] * shared[l];
         add_scaled(s, c, c, -L[l], w->c.rows + l * s.stride);
     }
-    if (w->r[i] > PB_PIVOT * s.j * fabs(R[i * s.j + i]))
-        return;
-    /* An output that repeats others, noise and all, must not leave a row of rounding errors. */
-    w->r[i] = 0;
-    for (idx a = 0; a < s.n; a++)
-        if (fabs(c[a]) <= PB_PIVOT * s.j * fabs(C[a]))
-            c[a] = 0;
+    if (PB_UNLIKELY(!(w->r[i] > PB_SUSPECT * fabs(R[i * s.j + i]))))
+        clear_repeated(w, i);
 }
 
 PB_INLINE idx count_seen(Size s, const double *y)

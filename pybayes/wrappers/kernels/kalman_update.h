@@ -2,20 +2,11 @@
 #ifndef PB_KALMAN_UPDATE_H
 #define PB_KALMAN_UPDATE_H
 
-#include "kalman_model.h"
+#include "kalman_exact.h"
 
 /* An update that shrinks no variance by more than this loses under three digits in its plain
  * form, P - k u'. Any other takes Joseph's form. */
 #define MILD 1e3
-
-/* The variance that c x would have if no terms cancelled. */
-PB_INLINE double uncancelled(Size s, const double *P, const double *c)
-{
-    double sum = 0;
-    for (idx a = 0; a < s.n; a++)
-        sum += c[a] * c[a] * fabs(P[a * s.stride + a]);
-    return sum;
-}
 
 /* P = (I - k c) P (I - k c)' + k r k' for output i, one factor at a time, given u = P c'. */
 PB_INLINE void joseph(Size s, Work *w, Scratch x, idx i)
@@ -93,9 +84,41 @@ PB_INLINE bool update_by_all(Size s, Work *w, double *P)
     return true;
 }
 
-/* Returns whether P is left exactly symmetric. */
-PB_INLINE bool update_covariance(Size s, Work *w, Scratch x)
+/* Update the copy of P, and leave no rounding where it has no variance. */
+PB_NOINLINE void update_exactly(Work *w)
 {
+    const Size s = wide_size(w);
+    Scratch x = scratch(s, false, w, NULL);
+    double *terms = terms_of_P(w);
+    x.P = copy_of_P(w);
+    for (idx i = 0; i < s.j; i++) {
+        if (!w->seen[i])
+            continue;
+        const double spread = uncancelled(s, x.P, w->c.rows + i * s.stride),
+                     *gain = w->gains + i * s.stride;
+        for (idx a = 0; a < s.n; a++)
+            terms[a] = fabs(x.P[a * s.stride + a]);
+        update_by_one(s, w, x, i);
+        for (idx a = 0; a < s.n; a++)
+            terms[a] += gain[a] * spread * gain[a];
+        if (w->precisions[i] == 0)
+            continue;
+        /* A noisy output leaves the variance k r k', however precise it is. */
+        for (idx a = 0; w->r[i] > 0 && a < s.n; a++)
+            terms[a] = fmin(terms[a], 1 / PB_SUSPECT * fabs(x.P[a * s.stride + a]));
+        drop_rounding(w);
+    }
+}
+
+/* Returns whether P is left exactly symmetric. `predicted` tells that P has just gained Q. */
+PB_INLINE bool update_covariance(Size s, Work *w, Scratch x, const pb_job *job, bool predicted)
+{
+    if (PB_UNLIKELY(w->exact) && !(predicted && is_renewed(w, job))) {
+        copy_rows(s, copy_of_P(w), s.stride, x.P, s.stride);
+        update_exactly(w);
+        copy_rows(s, x.P, s.stride, copy_of_P(w), s.stride);
+        return true;
+    }
     if (s.form != TINY && s.j >= 3 && s.j <= s.n && update_by_all(s, w, x.P))
         return true;
     for (idx i = 0; i < s.j; i++)
@@ -105,14 +128,19 @@ PB_INLINE bool update_covariance(Size s, Work *w, Scratch x)
 }
 
 /* Whether innovation v of an output without variance is more than rounding. */
-PB_INLINE bool contradicts(Size s, const Work *w, idx i, const double *m, double y, double v)
+PB_INLINE bool contradicts(Size s, const Work *w, idx i, const double *m, const double *d, double y,
+                           double v)
 {
-    double weight = 0, largest = 0;
+    double weight = 0, largest = 0, size = sqrt(w->spread[i]) + fabs(y);
     for (idx a = 0; a < s.n; a++) {
         weight += fabs(w->c.rows[i * s.stride + a]);
         largest = larger(largest, fabs(m[a]));
     }
-    return fabs(v) > PB_ON_SUPPORT * (weight * largest + sqrt(w->spread[i]) + fabs(y));
+    for (idx l = 0; !w->diagonal_R && l < i; l++)
+        size += fabs(w->L[i * s.j + l] * w->unmixed[l]);
+    for (idx l = 0; d && l < s.j; l++)
+        size += OFFSET_SHARE * fabs(d[l]);
+    return fabs(v) > PB_ON_SUPPORT * (weight * largest + size);
 }
 
 /* Update mean m by y - d, or by zeros if y is NULL. Leaves the innovations in w->weights, and
@@ -133,7 +161,7 @@ PB_INLINE double update_mean(Size s, Work *w, double *m, const double *y, const 
         }
         double v = value - dot(s, w->c.rows + i * s.stride, m);
         if (PB_UNLIKELY(w->precisions[i] == 0)) {
-            squares += contradicts(s, w, i, m, given, v) ? INFINITY : 0;
+            squares += contradicts(s, w, i, m, y ? d : NULL, given, v) ? INFINITY : 0;
             v = 0;
         }
         add_scaled(s, m, m, v, w->gains + i * s.stride);

@@ -37,15 +37,41 @@ PB_INLINE void set_identity(Size s, double *M, double diagonal)
     }
 }
 
+/* The variance of coordinate b under the root S. */
+PB_INLINE double variance_of(Size s, const double *S, idx b)
+{
+    double sum = 0;
+    for (idx a = 0; a <= b; a++)
+        sum += S[a * s.stride + b] * S[a * s.stride + b];
+    return sum;
+}
+
+/* The variance of the terms of coordinate a's regression on those before it. */
+PB_INLINE double regression_terms(Size s, const double *S, idx a, double *mix)
+{
+    double terms = 0;
+    for (idx b = a - 1; b >= 0; b--) {
+        const double *row = S + b * s.stride;
+        mix[b] = row[a];
+        for (idx k = b + 1; k < a; k++)
+            mix[b] -= row[k] * mix[k];
+        mix[b] = row[b] > 0 ? mix[b] / row[b] : 0;
+        terms += mix[b] * mix[b] * variance_of(s, S, b);
+    }
+    return terms;
+}
+
 /* Replace a covariance by its root. A coordinate that earlier ones determine gets a row of zeros.
  */
 PB_NOINLINE void factor_in_place(Size s, double *M, double *weights)
 {
     for (idx a = 0; a < s.n; a++) {
-        double *row = M + a * s.stride, floor = PB_PIVOT * s.n * fabs(row[a]);
+        double *row = M + a * s.stride, variance = fabs(row[a]), floor = PB_PIVOT * s.n * variance;
         for (idx b = 0; b < a; b++)
             weights[b] = -M[b * s.stride + a];
         combine(s, row, row, weights, M, NULL, a);
+        if (floor < row[a] && row[a] < PB_SUSPECT * variance)
+            floor += PB_PIVOT * regression_terms(s, M, a, weights);
         divide(s, row, row, row[a] > floor ? sqrt(row[a]) : INFINITY);
         for (idx b = 0; b < a; b++)
             row[b] = 0;
@@ -132,15 +158,6 @@ PB_INLINE void rotate(Size s, double *x, double *y, double cosine, double sine)
         vec_store(x + a, vec_add_product(vec_mul(c, first), vec_all(sine), second));
         vec_store(y + a, vec_add_product(vec_mul(c, second), vec_all(-sine), first));
     }
-}
-
-/* The variance of coordinate b under the root S. */
-PB_INLINE double variance_of(Size s, const double *S, idx b)
-{
-    double sum = 0;
-    for (idx a = 0; a <= b; a++)
-        sum += S[a * s.stride + b] * S[a * s.stride + b];
-    return sum;
 }
 
 /* Write S' S to a caller's array. */

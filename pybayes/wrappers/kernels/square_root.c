@@ -9,6 +9,8 @@
 
 /* An exact output with under this share of the variance that its terms have is already known. */
 #define KNOWN 1e-22
+/* Where outputs are exact, a state with under this share has no variance, but only rounding. */
+#define PINNED 1e-25
 
 /* The state is m + z S, and the z of the step before is shift + z E + N(0, rest' rest). Only the
  * smoother needs that link. */
@@ -31,6 +33,35 @@ PB_INLINE double *link_at(Size s, const Work *w, double *links, idx t)
     return links + t * s.n * (2 * s.n + w->columns);
 }
 
+/* Clear the states whose variance is rounding beside its terms, which are in v.top. */
+PB_NOINLINE void clear_pinned(Work *w)
+{
+    const Size s = wide_size(w);
+    const Roots x = roots_in(w);
+    for (idx b = 0; b < s.n; b++)
+        if (variance_of(s, x.S, b) < PINNED * x.v.top[b] && x.v.top[b] < INFINITY)
+            for (idx a = 0; a <= b; a++)
+                x.S[a * s.stride + b] = 0;
+}
+
+/* The same for the root S A' in F, before Q is added. */
+PB_NOINLINE void clear_cancelled(Work *w)
+{
+    const Size s = wide_size(w);
+    const Roots x = roots_in(w);
+    for (idx b = 0; b < s.n; b++)
+        x.v.top[b] = variance_of(s, x.S, b);
+    for (idx b = 0; b < s.n; b++) {
+        double terms = 0, variance = 0;
+        for (idx a = 0; a < s.n; a++) {
+            terms += w->A.rows[b * s.stride + a] * x.v.top[a] * w->A.rows[b * s.stride + a];
+            variance += x.F[a * s.stride + b] * x.F[a * s.stride + b];
+        }
+        for (idx a = 0; variance < PINNED * terms && terms < INFINITY && a < s.n; a++)
+            x.F[a * s.stride + b] = 0;
+    }
+}
+
 PB_INLINE void predict_root(Size s, Work *w, Roots x, const pb_job *job, idx group, idx t,
                             bool linked)
 {
@@ -51,6 +82,8 @@ PB_INLINE void predict_root(Size s, Work *w, Roots x, const pb_job *job, idx gro
     }
 
     product(s, x.F, NULL, 1, plain(s, x.S), w->At.rows, s.n, s.n, WHOLE);
+    if (PB_UNLIKELY(w->exact))
+        clear_cancelled(w);
     copy_rows(s, x.S, s.stride, x.F, s.stride);
     copy_rows(s, x.below, s.stride, w->Q, s.stride);
     if (linked) {
@@ -102,17 +135,6 @@ PB_NOINLINE bool is_known(Work *w, idx i)
     return signal <= KNOWN * w->spread[i] + NEGLIGIBLE && w->spread[i] < INFINITY;
 }
 
-/* What an exact output pins down has no variance left, rather than rounding noise. */
-PB_NOINLINE void clear_pinned(Work *w)
-{
-    const Size s = wide_size(w);
-    const Roots x = roots_in(w);
-    for (idx b = 0; b < s.n; b++)
-        if (variance_of(s, x.S, b) < PB_PIVOT * s.n * PB_PIVOT * s.n * x.v.top[b])
-            for (idx a = 0; a <= b; a++)
-                x.S[a * s.stride + b] = 0;
-}
-
 /* Take in output i: rotate the column S c' into sqrt(r), last row first, which keeps a triangle. */
 PB_INLINE void update_root(Size s, Work *w, Roots x, idx i, bool linked)
 {
@@ -142,8 +164,11 @@ PB_INLINE void update_root(Size s, Work *w, Roots x, idx i, bool linked)
     if (linked)
         divide(s, link_gain, link_gain, norm);
     w->precisions[i] = f < INFINITY ? 1 / f : NAN;
-    if (PB_UNLIKELY(r == 0))
+    if (PB_UNLIKELY(r == 0)) {
+        for (idx a = 0; a < s.n; a++)
+            x.v.top[a] += gain[a] * w->spread[i] * gain[a];
         clear_pinned(w);
+    }
 }
 
 /* Update every column's mean with the gains in the workspace, score it, and note its shift. */
@@ -186,6 +211,8 @@ PB_INLINE bool filter_roots(Size s, Work *w, const pb_job *job, idx group, doubl
                  job->prior_mean + (group * columns + column) * s.n);
         w->squares[column] = 0;
     }
+    if (steps > 0)
+        load_observation(s, w, job, group, 0);
     /* With the transition last, one more turn of the loop makes the final prediction. */
     for (idx t = 0; t < steps + (lag == 1); t++, y += s.j) {
         double *link = links && 0 < t && t < steps ? link_at(s, w, links, t) : NULL;
