@@ -29,7 +29,7 @@ DIRECTIVES = {
 }
 
 # A kernel vectorised by hand needs its constant loops unrolled, and no more of -O3's slow work.
-BY_HAND = ("kalman", "lanes", "square_root")
+BY_HAND = ("bank", "kalman", "lanes", "square_root")
 GCC_UNROLLING = ["-fpeel-loops", "--param=max-completely-peeled-insns=400"]
 CLANG_UNROLLING = ["-mllvm", "-unroll-runtime=false"]
 MSVC_FLAGS = {"-DPB_FALLBACK": "/DPB_FALLBACK", "-mavx2": "/arch:AVX2"}
