@@ -112,7 +112,9 @@ def sweep(
         A, Q = system.A.at(t), system.Q.at(t)
         means, covs = transform(A, part_at(system.b, t), Q, m, P, series)
         if clean:
-            covs = drop_rounding(covs, (A * A * np.abs(variances(P))[:, None]).sum(2) + variances(Q))
+            covs = drop_rounding(
+                covs, (A * A * np.abs(variances(P))[:, None]).sum(2) + variances(Q)
+            )
         keep(out.predicted_means, out.predicted_covs, t, means, covs)
         return means, covs
 
@@ -274,6 +276,7 @@ class Stepper:
         self._model = A, B, C, D, Q, R
         if R is not self._R:
             _, inverse, singular = lapack.dposv(R, np.eye(len(R)))
+            singular = singular or not SUSPECT * R.diagonal().dot(inverse.diagonal()) < 1
             self._R, self._R_inverse = R, None if singular else inverse.ravel()
 
     def is_current(

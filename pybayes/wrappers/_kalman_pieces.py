@@ -103,7 +103,10 @@ def drop_rounding(P: Array, terms: Array) -> Array:
         pivots, real = shares.argmax(1), shares.max(1) > PIVOT * n
         if not real.any():
             break
-        factor = rest[groups, pivots] * np.where(real, rest[groups, pivots, pivots], np.inf)[:, None] ** -0.5
+        factor = (
+            rest[groups, pivots]
+            * np.where(real, rest[groups, pivots, pivots], np.inf)[:, None] ** -0.5
+        )
         square = factor[:, :, None] * factor[:, None]
         kept, rest = kept + square, rest - square
     left = variances(kept) >= _NO_VARIANCE * terms
@@ -111,7 +114,9 @@ def drop_rounding(P: Array, terms: Array) -> Array:
     return np.where(finite, kept * (left[:, :, None] & left[:, None]), P)
 
 
-def contradictions(outputs: Outputs, i: int, y: Array, d: Any, m: Array, spread: Array, v: Array) -> Array:
+def contradictions(
+    outputs: Outputs, i: int, y: Array, d: Any, m: Array, spread: Array, v: Array
+) -> Array:
     """The innovations `v` of an output without variance: 0 where they are rounding, else inf."""
     size = np.abs(outputs.c[:, i, None]).sum(2, keepdims=True) * np.abs(m).max(2, keepdims=True)
     size += spread**0.5

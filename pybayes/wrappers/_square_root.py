@@ -92,7 +92,9 @@ def _rotate(rows: Array, u: Array, r: Array) -> tuple[Array, Array, Array]:
     return rotated, sums[:, :1], f[:, :1]
 
 
-def _update(outputs: Outputs, y: Array, d: Any, m: Array, rows: Array) -> tuple[Array, Array, list[Gain]]:
+def _update(
+    outputs: Outputs, y: Array, d: Any, m: Array, rows: Array
+) -> tuple[Array, Array, list[Gain]]:
     """Condition on y (G, S, j). Columns beyond the n-th of `m` and `rows` are carried along."""
     series, n = y.shape[1], rows.shape[1]
     independent = y @ outputs.unmix.swapaxes(1, 2)
