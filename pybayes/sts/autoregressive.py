@@ -14,7 +14,7 @@ import pybayes.sts.structural as structural
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
-from pybayes.sts.component import Native, Values
+from pybayes.sts.component import BuiltIn, Values
 from pybayes.sts.fitting.parameter import Guess, Parameter
 from pybayes.sts.fitting.sparse import NO_SLOTS, SparseModel
 from pybayes.sts.structural import StructuralModel
@@ -243,7 +243,7 @@ def _arma_guess(x: Array, p: int, q: int) -> tuple[Array, Array]:
     return _shrunk(both[:p]), -_shrunk(-both[p:])
 
 
-class Autoregressive(Native):
+class Autoregressive(BuiltIn):
     """A stationary autoregression. ::
 
         level[t + 1] = sum(coefficients[i] * level[t - i]) + N(0, level_scale**2)
@@ -295,7 +295,7 @@ class Autoregressive(Native):
         }
 
 
-class AutoregressiveIntegratedMovingAverage(Native):
+class AutoregressiveIntegratedMovingAverage(BuiltIn):
     """ARIMA(p, d, q): the series, differenced d times, is the stationary process ::
 
         level[t + 1] = level_drift + sum(ar_coefficients[i] * level[t - i])

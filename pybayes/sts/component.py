@@ -206,7 +206,7 @@ class StructuralTimeSeries:
         """Starting values for a series whose steps are about `unit` in size."""
         return {p.name: _default_guess(p, len(y), unit) for p in self.parameters}
 
-    def _is_native(self) -> bool:
+    def _is_built_in(self) -> bool:
         """Tell whether the matrices are known to be those of a built-in family."""
         return False
 
@@ -261,7 +261,7 @@ def scale_guess(unit: float, resolution: float) -> Guess:
     return Guess(unit * resolution**0.5, unit, resolution)
 
 
-class Native(StructuralTimeSeries):
+class BuiltIn(StructuralTimeSeries):
     """A component whose constructor takes `_SETTINGS`, and each parameter to fix it."""
 
     _SETTINGS: ClassVar[tuple[str, ...]] = ()
@@ -282,11 +282,11 @@ class Native(StructuralTimeSeries):
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
         raise NotImplementedError
 
-    def _is_native(self) -> bool:
-        return not overrides(self, Native, ("make_state_space_model",))
+    def _is_built_in(self) -> bool:
+        return not overrides(self, BuiltIn, ("make_state_space_model",))
 
     def _build(self, values: Values, first: int, count: int) -> tuple[System, Start]:
-        if self._is_native():
+        if self._is_built_in():
             return self._matrices(values, first, count)
         return super()._build(values, first, count)
 
@@ -362,7 +362,7 @@ class Sum(StructuralTimeSeries):
         models = []
         for component in self.components:
             own = _own(component, values)
-            own = own if component._is_native() else component._complete(own)
+            own = own if component._is_built_in() else component._complete(own)
             models.append(component.make_state_space_model(steps, own))
         offset, noise = values.get("constant_offset", 0.0), values["observation_noise_scale"]
         return AdditiveStateSpaceModel(models, offset, noise, name=self.name)
@@ -415,12 +415,12 @@ class Sum(StructuralTimeSeries):
         return guesses
 
     def _has_level(self) -> bool:
-        return any([part._is_native() and part._has_level() for part in self.components])
+        return any([part._is_built_in() and part._has_level() for part in self.components])
 
     def _scales_freely(self) -> bool:
         """Tell whether a factor on the free scales is a factor on every standard deviation."""
         fixed = [p.value for p in self.parameters if p.kind == "scale" and p.value is not None]
-        return all([part._is_native() for part in self.components]) and not np.any(fixed)
+        return all([part._is_built_in() for part in self.components]) and not np.any(fixed)
 
     def _periods(self) -> list[float]:
         return [period for part in self.components for period in part._periods()]

@@ -13,7 +13,7 @@ import pybayes.statespace.systems as systems
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
-from pybayes.sts.component import Native, Values, scale_guess
+from pybayes.sts.component import BuiltIn, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
 from pybayes.sts.fitting.sparse import ONE, SparseModel
 from pybayes.sts.series import read_design
@@ -96,7 +96,7 @@ class DynamicLinearRegressionStateSpaceModel(StructuralModel):
         return self._values["drift_scale"]
 
 
-class _Regression(Native):
+class _Regression(BuiltIn):
     _SETTINGS = ("design_matrix", "feature_names")
 
     def _read(self, design_matrix: Any, feature_names: Sequence[str] | None) -> int:
@@ -149,7 +149,7 @@ class LinearRegression(_Regression):
         super().__init__([Parameter("weights", "real", (count,), weights)], name)
 
     def _explicit_parameters(self) -> Sequence[Parameter]:
-        return [p for p in self.parameters if p.value is not None or not self._is_native()]
+        return [p for p in self.parameters if p.value is not None or not self._is_built_in()]
 
     def _complete(self, given: Mapping[str, Any]) -> Values:
         return {} if given == {} and self.parameters[0].value is None else super()._complete(given)

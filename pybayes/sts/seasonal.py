@@ -14,7 +14,7 @@ import pybayes.sts.structural as structural
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
-from pybayes.sts.component import Native, Values, scale_guess
+from pybayes.sts.component import BuiltIn, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
 from pybayes.sts.fitting.sparse import ONE, SparseModel
 from pybayes.sts.structural import StructuralModel
@@ -337,7 +337,7 @@ def _drift(allow_drift: bool, drift_scale: float | None) -> Parameter:
     return Parameter("drift_scale", value=drift_scale if allow_drift else 0.0)
 
 
-class Seasonal(Native):
+class Seasonal(BuiltIn):
     """One effect for each season, which gains N(0, drift_scale**2) from one cycle to the next.
 
     Parameters
@@ -421,7 +421,7 @@ class Seasonal(Native):
         return not self.constrain_mean_effect_to_zero
 
 
-class SmoothSeasonal(Native):
+class SmoothSeasonal(BuiltIn):
     """A sum of sinusoids whose amplitudes and phases drift. The period need not be whole.
 
     Parameters

@@ -12,7 +12,7 @@ import pybayes.sts.structural as structural
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace.arguments import Ranks, Steps
 from pybayes.statespace.systems import Start
-from pybayes.sts.component import Native, Values, scale_guess
+from pybayes.sts.component import BuiltIn, Values, scale_guess
 from pybayes.sts.fitting.parameter import Guess, Parameter
 from pybayes.sts.fitting.sparse import NO_SLOTS, ONE, SparseModel
 from pybayes.sts.structural import StructuralModel
@@ -240,7 +240,7 @@ class SemiLocalLinearTrendStateSpaceModel(StructuralModel):
         return self._values["autoregressive_coef"]
 
 
-class LocalLevel(Native):
+class LocalLevel(BuiltIn):
     """A random walk: ``level[t + 1] = level[t] + N(0, level_scale**2)``.
 
     Parameters
@@ -269,7 +269,7 @@ class LocalLevel(Native):
         return True
 
 
-class LocalLinearTrend(Native):
+class LocalLinearTrend(BuiltIn):
     """A level that moves by a slope, which is itself a random walk. ::
 
         level[t + 1] = level[t] + slope[t] + N(0, level_scale**2)
@@ -317,7 +317,7 @@ class LocalLinearTrend(Native):
         return True
 
 
-class SemiLocalLinearTrend(Native):
+class SemiLocalLinearTrend(BuiltIn):
     """A level that moves by a slope, which reverts to a mean: long forecasts stay narrower. ::
 
         level[t + 1] = level[t] + slope[t] + N(0, level_scale**2)

@@ -22,7 +22,7 @@ _INFLATION, _REACHED = 1e5, 0.1
 
 def entries(array: Array) -> Any:
     """A contiguous array's numbers in a row, for scalar loops. Compiled, this is their address."""
-    return memoryview(array.reshape(-1))
+    return array.reshape(-1).data
 
 
 def _add(matrix: Array, terms: Sequence[Term], values: Array, step: int, symmetric: bool) -> Array:
@@ -51,7 +51,7 @@ class _Matrix:
         return _add(self.constant.copy(), self.varying, self.values, step, self.symmetric)
 
 
-class _Regression:
+class _DiffuseFit:
     """Rows of k free columns and the series, as D^1/2 U with U unit triangular (Gentleman)."""
 
     def __init__(self, members: int, k: int, series: int) -> None:
@@ -155,7 +155,7 @@ class LaneFilter:
         if start is not None:
             columns[:], P[:] = start
 
-        diffuse, seen = _Regression(members, k, series), ys[0] == ys[0]
+        diffuse, seen = _DiffuseFit(members, k, series), ys[0] == ys[0]
         earliest = self._earliest_collapse(first + np.flatnonzero(seen))
         totals, squares = np.tile([0.0, seen.sum(), 1.0], (members, 1)), np.zeros((members, series))
         predictions, variances = np.empty((members, series, keep)), np.empty((members, keep))

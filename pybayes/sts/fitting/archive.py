@@ -52,7 +52,7 @@ def plain(value: Any) -> Any:
 def describe_component(component: StructuralTimeSeries) -> dict[str, Any]:
     """A built-in component's arguments. Code cannot be saved, so of any other just the outline."""
     family = type(component)
-    if FAMILIES.get(family.__name__) is family and component._is_native():
+    if FAMILIES.get(family.__name__) is family and component._is_built_in():
         return {"type": family.__name__, "arguments": plain(component._arguments())}
     fixed = {parameter.name: parameter.value for parameter in component.parameters}
     outline = {"type": "custom", "class": family.__name__, "name": component.name}

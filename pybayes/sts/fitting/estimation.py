@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pybayes.sts.component import Sum
 
 
-class Data(NamedTuple):
+class Observed(NamedTuple):
     """A series on its regular grid."""
 
     y: Array
@@ -35,7 +35,7 @@ class Data(NamedTuple):
     power: float | None
 
 
-def prepare(model: Sum, y: Any, transform: Any) -> tuple[Sum, Data]:
+def prepare(model: Sum, y: Any, transform: Any) -> tuple[Sum, Observed]:
     """Check a series, and put it and the model's regressors on one grid."""
     power = box_cox.as_power(transform)
     values, timeline, steps = series.read(y, model._periods())
@@ -45,7 +45,7 @@ def prepare(model: Sum, y: Any, transform: Any) -> tuple[Sum, Data]:
     largest = np.abs(values[seen]).max()
     if largest > 1e100 or 0 < largest < 1e-100:
         raise ValueError(f"y reaches {largest:.3g}, where variances overflow or vanish: rescale it")
-    data = Data(values, transformed(values, power, timeline), timeline, power)
+    data = Observed(values, transformed(values, power, timeline), timeline, power)
     model = regressors.require(regressors.bind(model, timeline, steps), timeline, 0, seen)
     if short := diagnostics.short_history(model, values):
         message = f"{short.message}: leave that component out, or add data"

@@ -92,7 +92,7 @@ class Problem:
     @cached_property
     def _lanes(self) -> LaneLikelihood | None:
         """The quick way to likelihoods, which needs every component to be built in."""
-        if not all([part._is_native() for part in self.model.components]):
+        if not all([part._is_built_in() for part in self.model.components]):
             return None
         sparse, slots = SparseModel(len(self.y), self.size), dict[str, Any]()
         for parameter, slot in zip(self.free, self.slots, strict=True):
@@ -144,7 +144,7 @@ class Problem:
 
         A vector that has none gets NaN.
         """
-        pieces = self._lanes and self._lanes.evaluate(vectors)
+        pieces = self._lanes.evaluate(vectors) if self._lanes else None
         return self._evaluate_in_halves(vectors) if pieces is None else pieces
 
     def _evaluate_in_halves(self, vectors: Array) -> Array:

@@ -15,7 +15,7 @@ import pybayes.sts.sampling.weights as weights
 import pybayes.sts.series as series
 from pybayes._core.types import Array
 from pybayes.mcmc import Chains
-from pybayes.sts.fitting.estimation import Data
+from pybayes.sts.fitting.estimation import Observed
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.fitting.regressors import extend, require
 from pybayes.sts.fitting.states import States
@@ -119,7 +119,7 @@ class Posterior(Chains):
         log_likelihoods: Array,
         acceptance_rate: Array,
         model: Sum,
-        data: Data,
+        data: Observed,
     ) -> None:
         super().__init__(draws, shapes, log_likelihoods, acceptance_rate)
         self.model, self._y, self._timeline = model, data.y, data.timeline

@@ -64,7 +64,7 @@ def sample(
     return Posterior(records[:, :, 1:], shapes, records[:, :, 0], rates, model, data)
 
 
-class _State:
+class _ChainState:
     """A chain. The weights' prior scales, and the last draw of them, are in a `Design`'s units."""
 
     chain: AdaptiveMetropolis
@@ -96,7 +96,9 @@ class _Structural:
         steps = [prior.steps(point) for prior, point in zip(self.priors, points, strict=True)]
         self.steps = np.concatenate([np.empty(0), *steps])
         # A chain takes longer to cross more dimensions, and short series have the odd shapes.
-        quick = len(problem.y) <= _SHORT and all([p._is_native() for p in problem.model.components])
+        quick = len(problem.y) <= _SHORT and all(
+            [p._is_built_in() for p in problem.model.components]
+        )
         self.proposals = min(max(problem.size - 1, 1), _MOST_PROPOSALS) if quick else 1
 
     def _best_vector(self) -> Array:
@@ -108,7 +110,7 @@ class _Structural:
             self.problem.evaluate_strictly(guesses[None])  # lets a component's own error through
             return guesses
 
-    def _density(self, state: _State, point: Array) -> tuple[float, Any]:
+    def _density(self, state: _ChainState, point: Array) -> tuple[float, Any]:
         vector, log_prior = np.empty(len(point)), 0.0
         for prior, slot in zip(self.priors, self.problem.slots, strict=True):
             vector[slot], term = prior.at(point[slot])
@@ -126,8 +128,8 @@ class _Structural:
             return -math.inf, None
         return log_prior + evidence, (vector, log_prior, data)
 
-    def start(self, chain: int, warmup: int, rng: Generator) -> _State:
-        state = _State()
+    def start(self, chain: int, warmup: int, rng: Generator) -> _ChainState:
+        state = _ChainState()
         if self.design is not None:
             state.scales = np.ones(self.design.size)
             state.taus = np.array([width for _, width in self.design.horseshoes])
@@ -143,7 +145,7 @@ class _Structural:
                 return state
         raise ValueError("y is impossible under the model at every starting value: add noise to it")
 
-    def step(self, state: _State, rng: Generator) -> bool:
+    def step(self, state: _ChainState, rng: Generator) -> bool:
         chain, density, moved = state.chain, functools.partial(self._density, state), True
         for _ in range(self.proposals if self.priors else 0):
             moved = chain.step(density, rng)
@@ -155,7 +157,7 @@ class _Structural:
             chain.log_density = log_prior + now.log_evidence
         return moved
 
-    def record(self, state: _State) -> Array:
+    def record(self, state: _ChainState) -> Array:
         vector, _, data = state.chain.found
         if self.design is None:
             return np.array([data, *vector])

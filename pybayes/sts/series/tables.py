@@ -50,13 +50,17 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
 
 
-def _is_foreign(value: Any) -> bool:
+def _is_polars_or_arrow(value: Any) -> bool:
     return type(value).__module__.startswith(("polars", "pyarrow")) and hasattr(value, "__len__")
 
 
 def is_table(value: Any) -> bool:
     """Tell whether this has named columns."""
-    return value.ndim == 2 if is_pandas(value) else _is_foreign(value) and hasattr(value, "columns")
+    return (
+        value.ndim == 2
+        if is_pandas(value)
+        else _is_polars_or_arrow(value) and hasattr(value, "columns")
+    )
 
 
 def as_column(value: Any) -> Any:
@@ -64,7 +68,7 @@ def as_column(value: Any) -> Any:
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(value, (pandas.Index, pandas.Categorical)):
         return pandas.Series(value)
-    if not _is_foreign(value):
+    if not _is_polars_or_arrow(value):
         return value
     array, kind = np.asarray(value), value.dtype if hasattr(value, "dtype") else value.type
     categorical = str(kind).lower().startswith(("categorical", "enum", "dictionary"))

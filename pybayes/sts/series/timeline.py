@@ -48,7 +48,7 @@ def wall_clock(index: pd.Index) -> NDArray[Any]:
 
 def instants(index: pd.Index) -> NDArray[Any]:
     """Dates in UTC, or durations, as an array."""
-    return index.values
+    return (index.tz_convert(None) if getattr(index, "tz", None) else index).values
 
 
 def counted(dates: Any, unit: str) -> NDArray[np.int64]:
