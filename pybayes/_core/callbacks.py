@@ -39,7 +39,7 @@ def takes_cond(function: Function, by_default: bool = False) -> bool:
     """
     if isinstance(function, LowLevelCallable):
         return True
-    if type(function) is _UFUNC:
+    if isinstance(function, _UFUNC):
         return function.nin == 2
     try:
         signature = inspect.signature(function)

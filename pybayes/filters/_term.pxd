@@ -12,7 +12,7 @@ cdef class NoiseCallback(Callback):
 
 cdef class Term:
     cdef readonly str name
-    cdef readonly Py_ssize_t start
+    cdef public Py_ssize_t start
     cdef readonly bint vectorized
     cdef tuple shape
     cdef Callback callback

@@ -209,7 +209,9 @@ def _difference_step(likelihood: _Likelihood, x: Array, top: float, i: int) -> f
         if _DROP / 4 < change < 4 * _DROP:
             return step if min(changes) > change / 100 or len(sides) == 1 else np.nan
         short, long = (step, long) if change < _DROP else (short, step)
-        step = np.sqrt(short * long) if short and long < np.inf else step * 10 if short else step / 10
+        step = (
+            np.sqrt(short * long) if short and long < np.inf else step * 10 if short else step / 10
+        )
     return np.nan
 
 

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes.wrappers._numpy as _numpy
 from pybayes._core.state import Saveable
-from pybayes.filters._smoother import Transition, smooth_filtered
+from pybayes.filters._smoother import smooth_filtered
 from pybayes.filters.base import Estimates, blank_estimates
 from pybayes.filters.gaussian import GaussianFilter
 from pybayes.filters.imm import IMMFilter
 from pybayes.pdfs.gauss import GaussPdf
 
 # A filter's settings are those of these that it has, and any attributes of a subclass or its user.
-_MODEL = (*"ABCDQRfh", "f_jacobian", "h_jacobian", "transition_probs", "mode_probs")
+_MODEL = (*"ABCDQRfh", "f_jacobian", "h_jacobian", "transition_probs", "mode_probs", "_starts")
 
 # By the filter's number, 0 or one for each mode of an IMM, and the attribute's name.
 Settings = dict[tuple[int, str], Any]
@@ -32,7 +32,7 @@ class _Step:
     def __init__(self, checkpoint: tuple[Any, ...], settings: Settings) -> None:
         self.checkpoint, self.settings, self.log_likelihood = checkpoint, settings, 0.0
         self.calls: list[Call] = []
-        self.transition: Transition | None = None
+        self.transition: Any = None  # the `Transition` that led to it, if one did
         self.mean = self.cov = arrays.NOTHING
 
 
@@ -191,7 +191,7 @@ class FixedLagSmoother(Saveable):
         checkpoint, held = filt._checkpoint(), _held_settings(filt)
         _write_settings(filt, held)  # a bad edit in place shows here, while nothing has changed
         present, first = _read_settings(filt, settings), len(steps) - 1 - delay
-        calls = _calls(steps[first : first + 1]) + [call] + _calls(steps[first + 1 :])
+        calls = [*steps[first].calls, call, *_calls(steps[first + 1 :])]
         outcome: Settings = {}
         try:
             self._steps = steps[:first]
@@ -296,12 +296,13 @@ def _equal(first: Any, second: Any) -> bool:
 
 
 def _changes(before: Settings, after: Settings) -> Settings:
-    return {key: value for key, value in after.items() if not _equal(before.get(key, before), value)}
+    return {
+        key: value for key, value in after.items() if not _equal(before.get(key, before), value)
+    }
 
 
 def _write_settings(filt: GaussianFilter, settings: Settings) -> None:
     members = _members(filt)
     for (k, name), value in settings.items():
-        # Assigning a PerStep again would start it again.
         if isinstance(value, np.ndarray) or getattr(members[k], name, None) is not value:
             setattr(members[k], name, value)

@@ -137,6 +137,16 @@ class NonlinearFilter(GaussianFilter):
     def R(self, value: TermLike) -> None:
         self._assign("R", value)
 
+    @property
+    def _starts(self) -> Any:
+        """The step at which each term was assigned, for a smoother that goes back in time."""
+        return np.array([term.start for term in self._terms])
+
+    @_starts.setter
+    def _starts(self, starts: Any) -> None:
+        for term, start in zip(self._terms, starts, strict=True):
+            term.start = int(start)
+
     def _model(self) -> list[Term]:
         """The terms in force: the stored ones, but for those that a subclass overrides."""
         if not self._overrides(self._names):

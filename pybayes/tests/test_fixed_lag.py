@@ -1,4 +1,4 @@
-"""The fixed-lag smoother against the dense joint Gaussian, with observations in and out of order."""
+"""The fixed-lag smoother against the dense joint Gaussian, with observations in any order."""
 
 import copy
 import pickle
@@ -136,7 +136,7 @@ def test_a_subclass_that_adapts_is_replayed_with_its_attributes():
     in_order.bayes(5)
     in_order.bayes(3)
     assert_estimates_equal(late.window(), in_order.window())
-    assert (filt.energy, filt.Q) == pytest.approx((expected.energy, expected.Q))
+    assert [filt.energy, filt.Q[0, 0]] == pytest.approx([expected.energy] * 2)
 
 
 def test_the_users_arrays_stay_the_users():

@@ -75,7 +75,7 @@ def test_a_gate_makes_outliers_missing(kind, method):
         return
     ys = 0.5 * np.random.default_rng(1).normal(size=(8, 2))
     clean = ys.copy()
-    ys[[0, 3, 4, 7]] = [50, 0], [np.nan, -50], np.nan, [0, 1e200]
+    ys[[0, 3, 4, 7]] = [50, 0], [np.nan, -50], [np.nan] * 2, [0, 1e200]
     clean[[0, 3, 4, 7]] = np.nan
     filt, expected = of_model(kind, MODEL), exact(MODEL, clean)[method == "smooth"]
     out = getattr(filt, method)(ys, gate=0.999)
@@ -218,7 +218,7 @@ def test_a_shallow_copy_is_told_once_both_step(kind):
         twin.bayes(1)
 
 
-@pytest.mark.parametrize("kind", LINEAR + ["extended"])
+@pytest.mark.parametrize("kind", [*LINEAR, "extended"])
 def test_what_shares_nothing_is_not_told(kind):
     prior = pb.GaussPdf([0], [[1]])
     unit(kind, prior=prior)  # dropped unused

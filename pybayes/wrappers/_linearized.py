@@ -130,7 +130,8 @@ def _narrowed(root: Array, spread: float, angles: Any) -> float:
 def _blurred(found: _Differences, share: float, flat: bool) -> bool:
     """Whether an output's rounding is above 1% of `share` of its change; `flat` if it has none."""
     change = np.maximum(found.rise, found.bend)
-    return np.where(change > 0, found.precision * found.largest > 0.01 * share * change, flat).any()
+    rounded = found.precision * found.largest > 0.01 * share * change
+    return bool(np.where(change > 0, rounded, flat).any())
 
 
 def _nis(residual: Array, cov: Array) -> float:
@@ -160,7 +161,7 @@ class Stepper:
         self._zero, self._missing = np.zeros(n), np.full(j, np.nan)
         self._no_A, self._no_C, self._no_R = np.zeros((n, n)), np.zeros((j, n)), np.zeros((j, j))
         self._rooms = [Tracked() for _ in range(5)]
-        for room, shape in zip(self._rooms, [n, (n, n), j, (j, j), j], strict=True):
+        for room, shape in zip(self._rooms, [(n,), (n, n), (j,), (j, j), (j,)], strict=True):
             room.track(np.zeros(shape), np.zeros(shape))
         self.completed = 0
 
@@ -232,12 +233,8 @@ class Stepper:
         if limit < math.inf and _nis(residual, y_cov) > limit:
             return DONE
         if tape:
-            tape.C[t], tape.R[t], tape.residuals[t], tape.corrections[t] = (
-                C,
-                R,
-                residual,
-                correction,
-            )
+            tape.C[t], tape.R[t] = C, R
+            tape.residuals[t], tape.corrections[t] = residual, correction
         self.mean, self.cov = wrapped_sum(self.mean, 1, correction, self._angles), cov
         self.y, self.y_mean, self.y_cov, self.observed = y, expected, y_cov, True
         self.log_likelihood = self._kalman.log_likelihood()

@@ -29,7 +29,7 @@ ctypedef const double* Constants
 ctypedef PyObject* Object
 
 cdef extern from "tolerances.h":
-    const double PB_ON_SUPPORT
+    const double PB_ON_SUPPORT, PB_SUSPECT
 
 cdef extern from "kalman.h":
     ctypedef struct pb_part:
@@ -76,7 +76,7 @@ cdef struct Work:
     bint unscented
     double spread, beta, scale, log_likelihood, log_norm
     Doubles mean, cov, A, Q, y, y_mean, y_cov, C, R, residual, correction
-    Doubles next_mean, next_cov, zero, missing, root, points, values, rises, bends
+    Doubles next_mean, next_cov, zero, unit, missing, root, points, values, rises, bends
     Half transition, sensor
     Output* outputs
     PyObject* kalman
@@ -328,8 +328,9 @@ cdef int linearise(Work* w, Half* half) except -1 nogil:
     return 0
 
 
-cdef int kalman_step(Work* w, bint predicting) except -1 nogil:
+cdef int kalman_step(Work* w, bint predicting, const double* C, const double* R) except -1 nogil:
     """From `cov` to `next_cov` and `correction`."""
+    w.job.C.values, w.job.R.values = C, R
     w.job.order, w.job.ys = PB_PREDICT_NEVER, w.residual
     w.job.reported, w.job.observation_covs = 1, w.y_cov
     if predicting:
@@ -343,10 +344,26 @@ cdef int kalman_step(Work* w, bint predicting) except -1 nogil:
     return IS_IMPOSSIBLE if w.log_likelihood == -INFINITY else IS_DONE
 
 
+cdef bint cancelled(Work* w) noexcept nogil:
+    """Whether a predicted variance that gained no noise is far smaller than its terms."""
+    cdef Py_ssize_t a, b, n = w.n
+    cdef double terms
+    for a in range(n):
+        if w.Q[a * n + a] == 0:
+            terms = 0
+            for b in range(n):
+                terms += w.A[a * n + b] * w.A[a * n + b] * w.cov[b * n + b]
+            if w.next_cov[a * n + a] < PB_SUSPECT * terms:
+                return True
+    return False
+
+
 cdef int predict(Work* w) except -1 nogil:
     linearise(w, &w.transition)
-    if kalman_step(w, True) or not finite(w.next_mean, w.n):
+    if kalman_step(w, True, w.C, w.unit) or not finite(w.next_mean, w.n):
         return IS_OVERFLOW
+    if cancelled(w):  # the kernel clears rounding if its sensor has no noise
+        kalman_step(w, True, w.zero, w.zero)
     copy(w.mean, w.next_mean, w.n)
     copy(w.cov, w.next_cov, w.n * w.n)
     return IS_DONE
@@ -362,7 +379,7 @@ cdef int update(Work* w, const double* y) except -1 nogil:
     for i in range(j):
         w.residual[i] = y[i] - w.y_mean[i]
     wrap(w.residual, w.sensor.angles)
-    cdef int status = kalman_step(w, False)
+    cdef int status = kalman_step(w, False, w.C, w.R)
     if status != IS_IMPOSSIBLE:
         return status
     for i in range(j):
@@ -371,7 +388,7 @@ cdef int update(Work* w, const double* y) except -1 nogil:
             size += fabs(w.C[i * n + a] * w.mean[a])
         if fabs(w.residual[i]) <= PB_ON_SUPPORT * size and w.R[i * j + i] == 0:
             w.residual[i] = 0
-    return kalman_step(w, False)
+    return kalman_step(w, False, w.C, w.R)
 
 
 cdef inline void accept(Work* w) noexcept nogil:
@@ -521,16 +538,17 @@ cdef class Stepper:
         w.A, w.Q = cleared(self.A), cleared(self.Q)
         w.y, w.y_mean, w.y_cov = cleared(self.y), cleared(self.y_mean), cleared(self.y_cov)
         w.C, w.R, w.residual, w.missing = self.room(j * n), self.room(j * j), self.room(j), self.room(j)
-        w.correction, w.next_mean, w.zero = self.room(n), self.room(n), self.room(n)
+        w.correction, w.next_mean = self.room(n), self.room(n)
+        w.zero, w.unit = self.room(j * m + n), self.room(j * j)
         w.next_cov, w.root, w.points = self.room(n * n), self.room(n * n), self.room((2 * n + 1) * n)
         w.rises, w.bends = self.room(n * m), self.room(n * m)
         w.values = self.room((max(2 * n, m) + 1) * m)  # also scratch for a scatter or a check
         w.transition.value, w.transition.J, w.transition.V = w.next_mean, w.A, w.Q
         w.sensor.value, w.sensor.J, w.sensor.V = w.y_mean, w.C, w.R
         for i in range(j):
-            w.missing[i] = NAN
+            w.missing[i], w.unit[i * j + i] = NAN, 1
         w.job.groups = w.job.series = w.job.steps = 1
-        w.job.A.values, w.job.Q.values, w.job.C.values, w.job.R.values = w.A, w.Q, w.C, w.R
+        w.job.A.values, w.job.Q.values = w.A, w.Q
         w.job.prior_mean, w.job.prior_cov, w.job.mean, w.job.cov = w.zero, w.cov, w.correction, w.next_cov
         w.job.log_likelihood, w.job.log_norm = &w.log_likelihood, &w.log_norm
 
