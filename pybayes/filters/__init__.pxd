@@ -1,5 +1,6 @@
 from pybayes.filters.bank cimport KalmanBank
 from pybayes.filters.base cimport Filter
+from pybayes.filters.ensemble cimport EnsembleKalmanFilter, EnsemblePdf
 from pybayes.filters.extended cimport ExtendedKalmanFilter
 from pybayes.filters.fixed_lag cimport FixedLagSmoother
 from pybayes.filters.gaussian cimport GaussianFilter

@@ -3,6 +3,7 @@
 from pybayes.filters.bank import KalmanBank
 from pybayes.filters.base import Estimates, Filter
 from pybayes.filters.discretization import discretize
+from pybayes.filters.ensemble import EnsembleKalmanFilter, EnsemblePdf
 from pybayes.filters.extended import ExtendedKalmanFilter
 from pybayes.filters.fitting import FilterFit, fit_filter
 from pybayes.filters.fixed_lag import FixedLagSmoother
@@ -22,6 +23,8 @@ __all__ = [
     "SquareRootKalmanFilter",
     "ExtendedKalmanFilter",
     "UnscentedKalmanFilter",
+    "EnsembleKalmanFilter",
+    "EnsemblePdf",
     "IMMFilter",
     "FixedLagSmoother",
     "KalmanBank",

@@ -35,10 +35,13 @@ class Estimates(_Moments):
         A particle filter's effective sample size at each step, before resampling.
     rejected : ndarray of bool, (T,)
         The observations that a `gate` skipped.
+    variances : ndarray, (T, n)
+        An ensemble filter's diagonals of `covs`, which it may leave as None.
     """
 
     effective_sizes: Array | None = None
     rejected: NDArray[np.bool_] | None = None
+    variances: Array | None = None
 
     def _replace(self, **changes: Any) -> Estimates:
         """Return a copy with other values for any of the attributes."""
@@ -48,7 +51,7 @@ class Estimates(_Moments):
         return out
 
 
-_EXTRAS = ("effective_sizes", "rejected")
+_EXTRAS = ("effective_sizes", "rejected", "variances")
 
 
 class Filter(Saveable):
