@@ -76,7 +76,11 @@ def with_numpy(measure: Callable[..., np.ndarray], start: np.ndarray, frames: Fr
 
 
 def races() -> Iterator[Race]:
-    for tracks, measure, target in [(500, whitened, 15), (500, expanded, None), (20, whitened, None)]:
+    for tracks, measure, target in [
+        (500, whitened, 15),
+        (500, expanded, None),
+        (20, whitened, None),
+    ]:
         work = scene(tracks)
         peers = {f"NumPy, {measure.__name__}": partial(with_numpy, measure, *work)}
         title = f"KalmanBank frame, {tracks} tracks and detections, 6 x 3"

@@ -116,7 +116,9 @@ for sequence in ("TUD-Campus", "TUD-Stadtmitte"):
     tracks = track(frames)
     results[sequence] = truth, given, tracks
     for name, table in (("the labels we dropped", given), ("our tracks", tracks)):
-        print("{}, {}: MOTA {mota:.1%}, IDF1 {idf1:.1%}".format(sequence, name, **score(table, truth)))
+        print(
+            "{}, {}: MOTA {mota:.1%}, IDF1 {idf1:.1%}".format(sequence, name, **score(table, truth))
+        )
 
 # %%
 # Seen as position against time, each person is a line. Tracks keep their colour where lines cross,

@@ -223,7 +223,9 @@ class KalmanBank(Saveable):
         index = np.arange(count) if rows is None else _as_rows(rows, count)
         if len(ys) != len(index):
             wanted = "members, unless rows says whose they are" if rows is None else "chosen rows"
-            raise ValueError(f"ys must have one row for each of the {len(index)} {wanted}; got {len(ys)}")
+            raise ValueError(
+                f"ys must have one row for each of the {len(index)} {wanted}; got {len(ys)}"
+            )
         C = self._matrices(self._C, None, 0, "")
         R = self._matrices(self._R, R, len(ys), "row of ys")
         means, covs, log_likelihoods = _bank.update(self._means, self._covs, C, R, ys, index)
@@ -279,7 +281,7 @@ def _as_observations(ys: Any, j: int) -> Array:
 
 def _as_stack(value: Any, count: int, shape: tuple[int, ...], name: str, each: str) -> Array:
     """Convert to one finite matrix, or to `count` of them."""
-    array, stacked = _numpy.contiguous(arrays.as_floats(value, name)), (count,) + shape
+    array, stacked = _numpy.contiguous(arrays.as_floats(value, name)), (count, *shape)
     if not count and array.shape == (0,):
         return array.reshape(stacked)
     if not (_numpy.has_shape(array, shape) or _numpy.has_shape(array, stacked)):

@@ -199,7 +199,9 @@ def test_a_subclass_may_supply_a_matrix():
     assert bank.distances([26]) == pytest.approx(10)
 
 
-@pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
 def test_a_copy_goes_its_own_way(clone):
     bank, rng = random_bank()
     bank.means[0], bank.label = 7, "cars"
