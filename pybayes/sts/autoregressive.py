@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import lapack
 
 import pybayes._core.arrays as arrays
 import pybayes.statespace.systems as systems
@@ -13,9 +14,11 @@ import pybayes.sts.fitting.constraints as constraints
 import pybayes.sts.structural as structural
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace.arguments import Ranks, Steps
+from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.statespace.systems import Start
 from pybayes.sts.component import BuiltIn, Values
 from pybayes.sts.fitting.parameter import Guess, Parameter
+from pybayes.sts.fitting.problem import moments
 from pybayes.sts.fitting.sparse import NO_SLOTS, SparseModel
 from pybayes.sts.structural import StructuralModel
 
@@ -219,28 +222,43 @@ def _lags(x: Array, count: int) -> Array:
 
 
 def _regress(x: Array, columns: Array) -> Any:
-    return np.linalg.lstsq(columns.T @ columns, columns.T @ x, rcond=1e-12)[0]
+    """Least squares, with a ridge that only tells where columns repeat."""
+    gram = columns.T.dot(columns)
+    gram.flat[:: len(gram) + 1] += 1e-12 * x.dot(x)
+    return lapack.dposv(gram, x.dot(columns))[1]
 
 
 def _shrunk(coefficients: Array) -> Array:
     """Move the roots outwards until the autoregression is safely stationary."""
-    while not (np.abs(constraints.to_partials(coefficients)) < 0.995).all():
+    while max(map(abs, constraints.to_partials(coefficients).tolist()), default=0) >= 0.995:
         coefficients = coefficients * 0.97 ** np.arange(1, len(coefficients) + 1)
     return coefficients
 
 
 def _arma_guess(x: Array, p: int, q: int) -> tuple[Array, Array]:
     """Hannan and Rissanen's estimate: regress on the past, and on a long regression's errors."""
-    seen = x == x
-    if seen.sum() <= 2 * (p + q) + 1 or not np.ptp(x[seen]):
+    seen, (mean, spread) = x == x, moments(x)
+    if not (p + q and spread and np.count_nonzero(seen) > 2 * (p + q) + 1):
         return np.zeros(p), np.zeros(q)
-    x = np.where(seen, x - x[seen].mean(), 0) / np.ptp(x[seen])
-    errors = x
+    errors = x = np.where(seen, (x - mean) / spread, 0)
     if q:
         past = _lags(x, min(2 * (p + q) + 8, len(x) // 3))
-        errors = x - past @ _regress(x, past)
-    both = _regress(x, np.hstack([_lags(x, p), _lags(errors, q)]))
+        errors = x - past.dot(_regress(x, past))
+    both = _regress(x, np.concatenate([_lags(x, p), _lags(errors, q)], 1))
     return _shrunk(both[:p]), -_shrunk(-both[p:])
+
+
+def _multiplied(plain: Array, seasonal: Array, period: int, sign: float) -> Array:
+    """The c of 1 + sign * sum(c[i] L**(i + 1)) that is a plain factor times a seasonal one."""
+    order, seasons = plain.shape[-1], seasonal.shape[-1]
+    batch = np.broadcast_shapes(plain.shape[:-1], seasonal.shape[:-1])
+    product = np.zeros((*batch, order + period * seasons))
+    product[..., :order] = plain
+    for j in range(seasons):
+        lag = period * (j + 1)
+        product[..., lag - 1] += seasonal[..., j]
+        product[..., lag : lag + order] += sign * seasonal[..., j, None] * plain
+    return product
 
 
 class Autoregressive(BuiltIn):
@@ -302,23 +320,44 @@ class AutoregressiveIntegratedMovingAverage(BuiltIn):
                        + noise[t + 1] + sum(ma_coefficients[i] * noise[t - i])
         noise[t] ~ N(0, level_scale**2)
 
-    Fitted alone it has no observation noise. For d = 0 its mean is the fit's "constant_offset".
+    With a `period` it is Box and Jenkins's seasonal model: the series is also differenced D times
+    at that lag, and each polynomial is multiplied by a seasonal one in that lag.
+
+    Fitted alone it has no observation noise. Undifferenced, its mean is the fit's
+    "constant_offset".
 
     Parameters
     ----------
     ar_order, ma_order, integration_degree : int
         p, q and d.
-    ar_coefficients : array_like, (p,), optional
-    ma_coefficients : array_like, (q,), optional
+    period : int, optional
+        The steps in a seasonal cycle.
+    seasonal_ar_order, seasonal_ma_order, seasonal_integration_degree : int
+        P, Q and D.
+    ar_coefficients, ma_coefficients : array_like, (p,) and (q,), optional
+    seasonal_ar_coefficients, seasonal_ma_coefficients : array_like, (P,) and (Q,), optional
     level_scale : float, optional
         Fix the parameters, which are estimated if left out.
     level_drift : float or None
-        None estimates it, which needs d > 0.
+        None estimates it, which needs d + D > 0.
     name : str, optional
+
+    Examples
+    --------
+    The airline model:
+
+    >>> AutoregressiveIntegratedMovingAverage(
+    ...     0, 1, 1, period=12, seasonal_ma_order=1, seasonal_integration_degree=1
+    ... ).parameters[-1].name
+    'seasonal_ma_coefficients'
     """
 
     _NOISY = False
     _SETTINGS = ("ar_order", "ma_order", "integration_degree")
+    _SEASONAL_ORDERS = ("seasonal_ar_order", "seasonal_ma_order", "seasonal_integration_degree")
+
+    period: int | None = None
+    seasonal_ar_order = seasonal_ma_order = seasonal_integration_degree = 0
 
     def __init__(
         self,
@@ -326,8 +365,14 @@ class AutoregressiveIntegratedMovingAverage(BuiltIn):
         ma_order: int,
         integration_degree: int = 0,
         *,
+        period: int | None = None,
+        seasonal_ar_order: int = 0,
+        seasonal_ma_order: int = 0,
+        seasonal_integration_degree: int = 0,
         ar_coefficients: ArrayLike | None = None,
         ma_coefficients: ArrayLike | None = None,
+        seasonal_ar_coefficients: ArrayLike | None = None,
+        seasonal_ma_coefficients: ArrayLike | None = None,
         level_scale: float | None = None,
         level_drift: float | None = 0.0,
         name: str | None = None,
@@ -335,55 +380,99 @@ class AutoregressiveIntegratedMovingAverage(BuiltIn):
         self.ar_order = arrays.as_count(ar_order, 0, "ar_order")
         self.ma_order = arrays.as_count(ma_order, 0, "ma_order")
         self.integration_degree = arrays.as_count(integration_degree, 0, "integration_degree")
-        if level_drift is None and not self.integration_degree:
-            raise ValueError(
-                "level_drift can be estimated only if integration_degree is positive: the mean of "
-                "a stationary series is estimated as constant_offset"
-            )
         parameters = [
             Parameter("ar_coefficients", "stationary", (self.ar_order,), ar_coefficients),
             Parameter("ma_coefficients", "invertible", (self.ma_order,), ma_coefficients),
             Parameter("level_scale", value=level_scale),
             Parameter("level_drift", "real", value=level_drift),
         ]
+        ar, ma = seasonal_ar_coefficients, seasonal_ma_coefficients
+        orders = seasonal_ar_order, seasonal_ma_order, seasonal_integration_degree
+        if period is not None:
+            self.period = arrays.as_count(period, 2, "period")
+            for setting, order in zip(self._SEASONAL_ORDERS, orders, strict=True):
+                setattr(self, setting, arrays.as_count(order, 0, setting))
+            if not any(orders):
+                raise ValueError(f"period needs one of {', '.join(self._SEASONAL_ORDERS)}")
+            parameters += [
+                Parameter("seasonal_ar_coefficients", "stationary", (self.seasonal_ar_order,), ar),
+                Parameter("seasonal_ma_coefficients", "invertible", (self.seasonal_ma_order,), ma),
+            ]
+        elif any(orders) or ar is not None or ma is not None:
+            raise ValueError("seasonal orders and coefficients need a period, such as period=12")
+        if level_drift is None and not self._differences():
+            raise ValueError(
+                "level_drift can be estimated only if integration_degree is positive: the mean of "
+                "a stationary series is estimated as constant_offset"
+            )
         super().__init__(parameters, name)
 
+    def _arguments(self) -> Values:
+        seasonal = ("period", *self._SEASONAL_ORDERS) if self.period else ()
+        return super()._arguments() | {name: getattr(self, name) for name in seasonal}
+
+    def _differences(self) -> list[int]:
+        """The lag of each."""
+        return [1] * self.integration_degree + [self.period or 1] * self.seasonal_integration_degree
+
+    def _expanded(self, values: Values) -> Values:
+        """The values of the plain ARMA process that the differences follow."""
+        values = dict(values)
+        for name, sign in (("ar_coefficients", -1), ("ma_coefficients", 1)):
+            if self.period:
+                seasonal = values.pop(f"seasonal_{name}")
+                values[name] = _multiplied(values[name], seasonal, self.period, sign)
+        return values
+
     def _model(self, steps: int, values: Values) -> Any:
-        model: Any = AutoregressiveMovingAverageStateSpaceModel(steps, **values, name=self.name)
-        for _ in range(self.integration_degree):
-            model = structural.IntegratedStateSpaceModel(model, self.name)
+        model: LinearGaussianStateSpaceModel = AutoregressiveMovingAverageStateSpaceModel(
+            steps, **self._expanded(values), name=self.name
+        )
+        for lag in self._differences():
+            model = structural.IntegratedStateSpaceModel(model, self.name, lag=lag)
         return model
 
     def _matrices(self, values: Values, first: int, count: int) -> tuple[System, Start]:
-        if not np.any(values["level_drift"]):
-            values = {**values, "level_drift": None}
+        values = self._expanded(values)
+        if not np.count_nonzero(values["level_drift"]):
+            values["level_drift"] = None
         system = arma_system(**values)
         start = systems.solve_stationary(system)
-        for _ in range(self.integration_degree):
-            system = structural.integrated_system(system)
-            start = systems.join_starts([start, systems.diffuse_start(1)])
+        for lag in self._differences():
+            system = structural.integrated_system(system, lag)
+            start = systems.join_starts([start, systems.diffuse_start(lag)])
         return system, start
 
     def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
-        ar, ma = (slots["ar_coefficients"], NO_SLOTS), (slots["ma_coefficients"], NO_SLOTS)
-        row, mean = sparse.add_arma(ar, ma, 1, slots["level_scale"], slots["level_drift"])
-        response = np.ones(sparse.steps)  # of the series to the mean of its differences
-        for _ in range(self.integration_degree):
-            row, response = sparse.add_integral(row, 1), response.cumsum()
+        ar = slots["ar_coefficients"], slots.get("seasonal_ar_coefficients", NO_SLOTS)
+        ma = slots["ma_coefficients"], slots.get("seasonal_ma_coefficients", NO_SLOTS)
+        noise, drift, lags = slots["level_scale"], slots["level_drift"], self._differences()
+        row, mean = sparse.add_arma(ar, ma, self.period or 1, noise, drift)
+        response: Any = 1.0  # of the series to the mean of its differences
+        if lags and sparse.difference(lags):
+            lags = []
+        for lag in lags:
+            row, cycles = sparse.add_integral(row, lag), (-(-sparse.steps // lag), lag)
+            response = np.resize(response, cycles).cumsum(0).ravel()[: sparse.steps]
         sparse.observe(row)
         if self.parameters[3].value != 0:
             sparse.offset.append((0, 0, mean, response))
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
-        x = np.diff(y, self.integration_degree)
-        ar, ma = _arma_guess(x, self.ar_order, self.ma_order)
-        mean = np.nanmean(x) if (x == x).any() else 0.0
+        for lag in self._differences():
+            y = y[lag:] - y[:-lag]
+        ar, ma = _arma_guess(y, self.ar_order, self.ma_order)
         return {
             "ar_coefficients": Guess(ar),
             "ma_coefficients": Guess(ma),
+            "seasonal_ar_coefficients": Guess(np.zeros(self.seasonal_ar_order)),
+            "seasonal_ma_coefficients": Guess(np.zeros(self.seasonal_ma_order)),
             "level_scale": Guess(0.5 * unit, unit, 0.03),
-            "level_drift": Guess(mean * (1 - ar.sum()), unit),
+            "level_drift": Guess(moments(y)[0] * (1 - sum(ar.tolist())), unit),
         }
 
+    def _periods(self) -> list[float]:
+        return [self.period] if self.period else []
+
     def _has_level(self) -> bool:
-        return self.integration_degree > 0
+        return bool(self._differences())

@@ -20,6 +20,7 @@ from pybayes.mcmc import Schedule
 from pybayes.statespace.model import LinearGaussianStateSpaceModel, system_and_start
 from pybayes.statespace.systems import Start
 from pybayes.sts.fitting.parameter import Guess, Parameter, as_value, checked
+from pybayes.sts.fitting.problem import moments
 from pybayes.sts.fitting.result import Fit
 from pybayes.sts.fitting.sparse import SparseModel
 from pybayes.sts.sampling.posterior import Posterior
@@ -339,9 +340,9 @@ class Sum(StructuralTimeSeries):
             Parameter("observation_noise_scale", value=own["observation_noise_scale"]),
             Parameter("constant_offset", "real", value=own["constant_offset"]),
         ]
-        for component in self.components:
-            parameters += _prefixed(component, component.parameters)
         super().__init__(parameters, name)
+        for component in self.components:
+            self.parameters += tuple(_prefixed(component, component.parameters))
 
     def make_state_space_model(
         self, num_timesteps: int, param_vals: Mapping[str, Any]
@@ -391,7 +392,7 @@ class Sum(StructuralTimeSeries):
         blocks, beginnings = zip(*self._build_each(values, first, count), strict=True)
         system = systems.superpose(blocks) if len(blocks) > 1 else blocks[0]
         offset = values["constant_offset"]
-        if np.any(offset):
+        if np.count_nonzero(offset):
             system = system._replace(
                 d=systems.add([system.d, systems.scaled(offset, np.ones(1))], 1)
             )
@@ -405,10 +406,10 @@ class Sum(StructuralTimeSeries):
             part._add_terms(sparse, _own(part, slots))
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
-        guesses = {
-            "observation_noise_scale": Guess(0.5 * unit, unit),
-            "constant_offset": Guess(np.nanmean(y), float(np.nanstd(y)) or unit),
-        }
+        guesses = {"observation_noise_scale": Guess(0.5 * unit, unit)}
+        if self.parameters[1].value is None:
+            mean, spread = moments(y)
+            guesses["constant_offset"] = Guess(mean, spread or unit)
         for component in self.components:
             for name, guess in component._guesses(y, unit).items():
                 guesses[f"{component.name}/{name}"] = guess
@@ -419,8 +420,9 @@ class Sum(StructuralTimeSeries):
 
     def _scales_freely(self) -> bool:
         """Tell whether a factor on the free scales is a factor on every standard deviation."""
-        fixed = [p.value for p in self.parameters if p.kind == "scale" and p.value is not None]
-        return all([part._is_built_in() for part in self.components]) and not np.any(fixed)
+        if not all([part._is_built_in() for part in self.components]):
+            return False
+        return not any([p.value for p in self.parameters if p.kind == "scale"])
 
     def _periods(self) -> list[float]:
         return [period for part in self.components for period in part._periods()]
@@ -460,7 +462,7 @@ class Sum(StructuralTimeSeries):
 
 
 def _prefixed(component: StructuralTimeSeries, parameters: Sequence[Parameter]) -> list[Parameter]:
-    return [p._replace(name=f"{component.name}/{p.name}") for p in parameters]
+    return [Parameter(f"{component.name}/{p.name}", *p[1:]) for p in parameters]
 
 
 def _own(component: StructuralTimeSeries, values: Values) -> Values:

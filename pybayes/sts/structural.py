@@ -7,11 +7,13 @@ class that checks a user's arguments and calls it.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+import pybayes._core.arrays as arrays
 import pybayes.statespace.arguments as arguments
 import pybayes.statespace.systems as systems
 from pybayes._core.types import Array, Part, System
@@ -197,24 +199,26 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
         return self._values["observation_noise_scale"]
 
 
-def _summing(tables: list[Array]) -> Array:
+def _summing(lag: int, tables: list[Array]) -> Array:
     A, C = tables
     j, n = C.shape[-2:]
-    joined = systems.block_diagonal([A, np.zeros((*C.shape[:-1], j)) + np.eye(j)])
-    joined[..., n:, :n] = C
+    turn = np.roll(np.eye(lag * j), j, 1)
+    joined = systems.block_diagonal([A, np.zeros((*C.shape[:-2], 1, 1)) + turn])
+    joined[..., -j:, :n] = C
     return joined
 
 
-def integrated_system(system: System) -> System:
-    """The batched system of `IntegratedStateSpaceModel`: the old state, then the sum so far."""
+def integrated_system(system: System, lag: int = 1) -> System:
+    """The batched system of `IntegratedStateSpaceModel`: the old state, then the last sums."""
     _, Q, C, R, b, d = system
     j = C.values.shape[-2]
+    size = lag * j
     return System(
-        systems.combine([system.A, C], 2, _summing),
-        Part(systems.block_diagonal([Q.values, np.zeros((j, j))]), Q.index),
-        Part(systems.side_by_side([C.values, np.eye(j)]), C.index),
+        systems.combine([system.A, C], 2, partial(_summing, lag)),
+        Part(systems.block_diagonal([Q.values, np.zeros((size, size))]), Q.index),
+        Part(systems.side_by_side([C.values, np.eye(j, size)]), C.index),
         R,
-        b and Part(systems.side_by_side([b.values, np.zeros(j)]), b.index),
+        b and Part(systems.side_by_side([b.values, np.zeros(size)]), b.index),
         d,
     )
 
@@ -232,6 +236,9 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
     initial_state_prior : optional
         On the whole state at the first observed step. If it is left out, the original's prior
         is kept. The sum then starts at zero if that was given as a Gaussian, and else is diffuse.
+    lag : int
+        Each step's signal is added to the sum of `lag` steps before, as in a seasonal ARIMA model.
+        The state then holds the last `lag` sums, oldest first.
     **options
         The options of `LinearGaussianStateSpaceModel`, which default to the original's.
     """
@@ -246,6 +253,7 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
         name: str | None = None,
         *,
         initial_state_prior: Any = None,
+        lag: int = 1,
         **options: Any,
     ) -> None:
         check_model(original_ssm, "original_ssm")
@@ -255,21 +263,23 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
             "original_ssm": original_ssm,
             "name": name,
             "initial_state_prior": initial_state_prior,
+            "lag": lag,
         }
         self._construct(parameters, options)
 
     def _read(self) -> int:
         check_model(self.original_ssm, "original_ssm")
+        self._values["lag"] = arrays.as_count(self._parameters.get("lag", 1), 1, "lag")
         return self.original_ssm.num_timesteps
 
     def _matrices(self, steps: Steps) -> System:
-        return integrated_system(self.original_ssm._window(steps.first, steps.count))
+        return integrated_system(self.original_ssm._window(steps.first, steps.count), self.lag)
 
     def _varies(self) -> bool:
         return self.original_ssm._varies()
 
     def _default_start(self) -> Start:
-        total = systems.diffuse_start(self.observation_size)
+        total = systems.diffuse_start(self.lag * self.observation_size)
         if self._has_gaussian_prior():
             total = Start(total.mean, total.cov)
         return systems.join_starts([self.original_ssm._start, total])
@@ -283,3 +293,8 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
     def original_ssm(self) -> LinearGaussianStateSpaceModel:
         """The model whose signal is summed."""
         return self._parameters["original_ssm"]
+
+    @property
+    def lag(self) -> int:
+        """The steps between a sum and the one that it continues."""
+        return self._values["lag"]

@@ -10,7 +10,7 @@ import pybayes
 from pybayes import datasets, sts
 from pybayes.sts.fitting import constraints
 from pybayes.sts.fitting.problem import Problem
-from pybayes.tests.fitting_models import MeanReverting, walk
+from pybayes.tests.fitting_models import AIR_PASSENGERS, MeanReverting, walk
 
 ARIMA = sts.AutoregressiveIntegratedMovingAverage
 NOISE = "observation_noise_scale"
@@ -139,6 +139,13 @@ def test_a_search_leaves_a_zero_that_is_no_maximum():
     y = walk(50)
     fit = sts.LocalLevel().fit(y, initial={"LocalLevel/level_scale": 0.0}, restarts=0)
     assert fit.log_likelihood == pytest.approx(sts.LocalLevel().fit(y).log_likelihood, abs=1e-5)
+
+
+def test_an_undamped_cycle_is_found():
+    fit = (sts.LocalLinearTrend() + sts.Autoregressive(2)).fit(np.log(AIR_PASSENGERS))
+    # The best of 40 restarts, at a period of 12 months. The next maximum has 133.2.
+    assert fit.log_likelihood == pytest.approx(138.9814, abs=1e-3)
+    assert fit.converged
 
 
 def test_a_search_that_is_cut_short_says_so():

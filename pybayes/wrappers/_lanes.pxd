@@ -1,4 +1,5 @@
 cdef double* entries(object array) except NULL
+cdef object zeros(Py_ssize_t rows, Py_ssize_t columns)
 
 
 cdef class LaneFilter:

@@ -25,6 +25,11 @@ def entries(array: Array) -> Any:
     return array.reshape(-1).data
 
 
+def zeros(rows: int, columns: int) -> Array:
+    """`np.zeros`, which compiled costs a fraction of a call to NumPy."""
+    return np.zeros((rows, columns))
+
+
 def _add(matrix: Array, terms: Sequence[Term], values: Array, step: int, symmetric: bool) -> Array:
     for term in terms:
         i, j, slot, weight = [x[step % len(x)] if type(x) is np.ndarray else x for x in term]

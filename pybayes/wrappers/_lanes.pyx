@@ -53,6 +53,12 @@ cdef double* entries(object array) except NULL:
     return writable(array, -1)
 
 
+cdef object zeros(Py_ssize_t rows, Py_ssize_t columns):
+    array = new_matrix(rows, columns)
+    memset(writable(array, -1), 0, rows * columns * sizeof(double))
+    return array
+
+
 cdef int interrupted() except -1 with gil:
     PyErr_CheckSignals()
     check_abandoned()

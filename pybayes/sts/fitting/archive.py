@@ -79,6 +79,8 @@ def count_states(components: list[dict[str, Any]]) -> int:
         given = component.get("arguments", component)
         counts = "num_seasons", "order", "ar_order", "ma_order", "integration_degree"
         size = sum([abs(given.get(name, 0)) for name in counts])
+        orders = [given.get(f"seasonal_{name}", 0) for name in counts[2:]]
+        size += sum([abs(order * given["period"]) for order in orders if order])
         size += 2 * np.size(given.get("frequency_multipliers", ()))
         size += np.size((given.get("design_matrix") or [()])[0])
         total += max(size, 1)

@@ -2,8 +2,12 @@ cimport cython
 cimport libc.math as math
 
 cimport pybayes.wrappers._lanes as _lanes
+cimport pybayes.wrappers._numpy as _numpy
 
 cdef double _LARGEST_PARTIAL
+
+@cython.locals(source="double*", x="double*", size=Py_ssize_t, member=Py_ssize_t, i=Py_ssize_t)
+cpdef repeated(row, Py_ssize_t count)
 
 @cython.locals(j=Py_ssize_t, partial=double, low=double, high=double)
 cdef void raise_order(double* x, Py_ssize_t start, Py_ssize_t order) noexcept
@@ -25,7 +29,7 @@ cpdef allowed(list layout, vectors)
 
 @cython.locals(
     x="double*", kind=str, size=Py_ssize_t, first=Py_ssize_t, length=Py_ssize_t, member=Py_ssize_t,
-    start=Py_ssize_t, i=Py_ssize_t,
+    start=Py_ssize_t, i=Py_ssize_t, stationary=bint, invertible=bint,
 )
 cpdef constrain(list layout, points)
 

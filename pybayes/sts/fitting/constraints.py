@@ -12,12 +12,24 @@ from typing import Any
 import numpy as np
 
 import pybayes.wrappers._lanes as _lanes
+import pybayes.wrappers._numpy as _numpy
 from pybayes._core.types import Array
 
 Layout = list[tuple[str, int, int]]
 
 # Nearer to 1 than this, a stationary variance is lost to rounding.
 _LARGEST_PARTIAL = 1 - 1e-8
+
+
+def repeated(row: Array, count: int) -> Array:
+    """A new array (count, size) of copies of a row."""
+    size = len(row)
+    result = _lanes.zeros(count, size)
+    source, x = _lanes.entries(row), _lanes.entries(result)
+    for member in range(count):
+        for i in range(size):
+            x[member * size + i] = source[i]
+    return result
 
 
 def raise_order(x: Any, start: int, order: int) -> Any:
@@ -82,21 +94,21 @@ def constrain(layout: Layout, points: Array) -> Array:
 
     A moving average often fits best with a unit root. The sine makes that an ordinary maximum.
     """
-    vectors = points.copy()
+    vectors = _numpy.copied(points)
     x, size = _lanes.entries(vectors), vectors.shape[1]
     for kind, first, length in layout:
+        stationary, invertible = kind == "stationary", kind == "invertible"
         for member in range(0 if kind in ("scale", "real") else len(vectors)):
             start = member * size + first
             for i in range(start, start + length):
-                if kind == "positive":
-                    x[i] = math.exp(min(max(x[i], -300.0), 300.0))
-                elif kind == "fraction":
-                    x[i] = 0.5 + 0.5 * _LARGEST_PARTIAL * math.tanh(x[i])
-                else:
-                    x[i] = math.tanh(x[i]) if kind == "stationary" else math.sin(x[i])
-                    x[i] *= _LARGEST_PARTIAL
+                if stationary or invertible:
+                    x[i] = _LARGEST_PARTIAL * (math.tanh(x[i]) if stationary else math.sin(x[i]))
                     raise_order(x, start, i - start)
-            for i in range(start, start + length if kind == "invertible" else start):
+                elif kind == "positive":
+                    x[i] = math.exp(min(max(x[i], -300.0), 300.0))
+                else:
+                    x[i] = 0.5 + 0.5 * _LARGEST_PARTIAL * math.tanh(x[i])
+            for i in range(start, start + length if invertible else start):
                 x[i] = -x[i]
     return vectors
 

@@ -3,6 +3,7 @@ cimport libc.math as math
 
 cimport pybayes.sts.fitting.constraints as constraints
 cimport pybayes.wrappers._lanes as _lanes
+cimport pybayes.wrappers._numpy as _numpy
 
 cdef double _STEP
 cdef tuple _RADII
@@ -68,5 +69,8 @@ cdef class Quadratic:
     cdef trial_moves(self, double reach)
 
 
-@cython.locals(quadratic=Quadratic, best=Py_ssize_t, reach=double, gain=double, gained=double)
+@cython.locals(
+    quadratic=Quadratic, found="double*", best=Py_ssize_t, trial=Py_ssize_t, reach=double,
+    gain=double, gained=double,
+)
 cpdef tuple minimise(Objective objective, point, double cost, iterations, double rival)

@@ -11,9 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 import pybayes.sts.fitting.constraints as constraints
 import pybayes.wrappers._lanes as _lanes
+import pybayes.wrappers._numpy as _numpy
 from pybayes._core.types import Array
 from pybayes.sts.fitting.constraints import Layout
 
@@ -73,7 +75,7 @@ class Objective:
     def costs(self, points: Array) -> Array:
         """The costs (G,), inf where there is none. The points' scales gain their best factor."""
         pieces = self.evaluate(constraints.constrain(self.layout, points))
-        result = np.empty(len(points))
+        result = _numpy.new_vector(len(points))
         found, x, costs = _lanes.entries(pieces), _lanes.entries(points), _lanes.entries(result)
         self.count = 0.0
         for member in range(len(points)):
@@ -119,7 +121,7 @@ class Quadratic:
     is_finite : bool
         Whether the cost is, on the whole stencil. The rest is set only then.
     curvatures, slopes : ndarray, (k,)
-        The Hessian's eigenvalues, least first, and the gradient along its `directions` (k, k).
+        The Hessian's eigenvalues, least first, and the gradient along the rows of `directions`.
     """
 
     def __init__(self, objective: Objective, point: Array, entries: list[int]) -> None:
@@ -136,7 +138,7 @@ class Quadratic:
         if objective.concentrated and held >= 0:
             self.axes.remove(held)
         k = self.k = len(self.axes)
-        self.steps, self.frame = np.empty(k), np.zeros(2 * k)
+        self.steps, self.frame = _numpy.new_vector(k), _lanes.zeros(k, 2)
         steps, frame = _lanes.entries(self.steps), _lanes.entries(self.frame)
         for axis in range(k):
             i, steps[axis] = self.axes[axis], _STEP
@@ -149,8 +151,7 @@ class Quadratic:
     def displace(self, moves: Array) -> Array:
         """The points (G, size) that lie at `moves` (G, k)."""
         k, size, members = self.k, self.objective.size, len(moves)
-        points = np.empty((members, size))
-        points[:] = self.point
+        points = constraints.repeated(self.point, members)
         x, move, frame = _lanes.entries(points), _lanes.entries(moves), _lanes.entries(self.frame)
         for axis in range(k):
             i = self.axes[axis]
@@ -165,7 +166,7 @@ class Quadratic:
 
     def differentiate(self) -> Any:
         k = self.k
-        moves = np.zeros((k * k + k + 1, k))
+        moves = _lanes.zeros(k * k + k + 1, k)
         move, steps, corner = _lanes.entries(moves), _lanes.entries(self.steps), 2 * k + 1
         for i in range(k):
             move[(1 + i) * k + i], move[(1 + k + i) * k + i] = steps[i], -steps[i]
@@ -182,7 +183,7 @@ class Quadratic:
                 return
             cost[i] -= cost[0]
 
-        self.is_finite, hessian, gradient = True, np.empty((k, k)), np.empty(k)
+        self.is_finite, hessian, gradient = True, _lanes.zeros(k, k), _numpy.new_vector(k)
         H, g, corner = _lanes.entries(hessian), _lanes.entries(gradient), 2 * k + 1
         for i in range(k):
             g[i] = (cost[1 + i] - cost[1 + k + i]) / (2 * steps[i])
@@ -192,14 +193,13 @@ class Quadratic:
                 cross = cost[corner] + cost[corner + 1] - bend - cost[1 + j] - cost[1 + k + j]
                 H[i * k + j] = H[j * k + i] = cross / (2 * steps[i] * steps[j])
                 corner += 2
-        self.curvatures, directions = np.linalg.eigh(hessian)
-        self.directions = np.ascontiguousarray(directions)
-        self.slopes = gradient.dot(directions)
+        self.curvatures, directions, _ = dsyev(hessian)
+        self.directions, self.slopes = directions.T, gradient.dot(directions)
 
     def promised_gain(self) -> float:
         """What Newton's step would take off the cost; 1e308 at a saddle."""
         h, g, gain = _lanes.entries(self.curvatures), _lanes.entries(self.slopes), 0.0
-        if self.k and h[0] < -FLAT - 1e-7 * h[self.k - 1]:
+        if h[0] < -FLAT - 1e-7 * h[self.k - 1]:
             return 1e308
         for i in range(self.k):
             gain += 0.5 * g[i] * g[i] / max(h[i], FLAT)
@@ -210,7 +210,7 @@ class Quadratic:
 
         That is -(H + shift I)^-1 g, where Newton's method on 1 / length finds the shift.
         """
-        k, moves, tilted = self.k, np.zeros((len(_RADII), self.k)), self.slopes.copy()
+        k, moves, tilted = self.k, _lanes.zeros(len(_RADII), self.k), _numpy.copied(self.slopes)
         h, g = _lanes.entries(self.curvatures), _lanes.entries(tilted)
         move, directions = _lanes.entries(moves), _lanes.entries(self.directions)
         shift = 0.0
@@ -236,7 +236,7 @@ class Quadratic:
             for i in range(k):
                 along = -stretch * g[i] / (max(h[i], floor) + shift)
                 for axis in range(k):
-                    move[trial * k + axis] += along * directions[axis * k + i]
+                    move[trial * k + axis] += along * directions[i * k + axis]
         return moves
 
 
@@ -251,21 +251,23 @@ def minimise(
     for _ in range(iterations):
         if objective.is_exact(point):
             return point, cost, EXACT
+        if objective.concentrated and objective.size == 1:  # the closed form is all there is to do
+            return point, cost, CONVERGED
         quadratic = Quadratic(objective, point, entries)
         if not quadratic.is_finite:
             break
-        if not quadratic.k:
-            return point, cost, CONVERGED
         gain = quadratic.promised_gain()
         if gain < 0.05 and cost - 2 * gain > rival - SAME:
             return point, cost, "the search was heading for no better maximum"
 
         trials = quadratic.displace(quadratic.trial_moves(reach))
         costs = objective.costs(trials)
-        best = costs.argmin()
-        gained = cost - costs[best]
+        found, best = _lanes.entries(costs), 0
+        for trial in range(len(_RADII)):
+            best = trial if found[trial] < found[best] else best
+        gained = cost - found[best]
         if gained > 0:
-            point, cost = trials[best], costs[best]
+            point, cost = trials[best], found[best]
         # This near, a last step that gains what it promised needs no derivatives to confirm it.
         if gain < GAIN or (gain < 200 * GAIN and abs(gained - gain) < 0.02 * gain):
             return point, cost, CONVERGED

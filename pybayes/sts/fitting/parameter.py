@@ -53,10 +53,10 @@ def checked(parameter: Any) -> Parameter:
         raise ValueError(f"the shape of {name} must be () or (size,), got {shape!r}")
     shape = tuple([arrays.as_count(size, 0, f"the size of {name}") for size in shape])
     parameter = Parameter(name, kind, shape)
-    return parameter._replace(
-        value=None if value is None else as_value(value, parameter),
-        initial=None if initial is None else as_value(initial, parameter),
-    )
+    if value is None and initial is None:
+        return parameter
+    values = [None if given is None else as_value(given, parameter) for given in (value, initial)]
+    return Parameter(name, kind, shape, *values)
 
 
 def as_value(value: Any, parameter: Parameter) -> Any:

@@ -26,12 +26,18 @@ _BATCH_NUMBERS = 1 << 21  # how many innovations and matrix entries to hold at o
 _MOST_LANE_STATES = 200
 
 
+def moments(y: Array) -> tuple[float, float]:
+    """The mean and standard deviation of the values that are not NaN; zeros if there is none."""
+    seen = y[y == y]
+    mean = float(seen.sum()) / (len(seen) or 1)
+    seen -= mean
+    return mean, math.sqrt(seen.dot(seen) / (len(seen) or 1))
+
+
 def step_size(y: Array) -> float:
     """How far the series typically moves between observations; never zero."""
     seen = y[y == y]
-    moves = np.diff(seen)
-    largest = float(np.abs(seen).max())
-    spread = float(moves.std()) if len(moves) else 0.0
+    largest, spread = float(np.abs(seen).max()), moments(seen[1:] - seen[:-1])[1]
     return spread if spread > 1e-13 * largest else float(np.ptp(seen)) or largest or 1.0
 
 
@@ -62,7 +68,8 @@ class Problem:
         self.fixed: dict[str, Any] = {}
         self.layout: constraints.Layout = []
         self.size = self._states = 0
-        for parameter in model._explicit_parameters():
+        self._parameters = model._explicit_parameters()
+        for parameter in self._parameters:
             count = math.prod(parameter.shape)
             if parameter.value is not None or not count:
                 self.fixed[parameter.name] = parameter.value if count else np.empty(0)
@@ -87,17 +94,21 @@ class Problem:
     def _centre(self) -> float:
         """A large offset is taken out to keep the digits, where that changes nothing else."""
         movable = self.model._has_level() or "constant_offset" not in self.fixed
-        return float(self.y[self.y == self.y].mean()) if movable else 0.0
+        return moments(self.y)[0] if movable else 0.0
 
     @cached_property
     def _lanes(self) -> LaneLikelihood | None:
         """The quick way to likelihoods, which needs every component to be built in."""
         if not all([part._is_built_in() for part in self.model.components]):
             return None
-        sparse, slots = SparseModel(len(self.y), self.size), dict[str, Any]()
+        seen = (self.y == self.y).nonzero()[0]
+        bare = len(self.model.components) == 1 and self.fixed.get("observation_noise_scale") == 0
+        bare = bare and seen[-1] - seen[0] < len(seen)
+        sparse = SparseModel(len(self.y), self.size, len(seen) if bare else 0)
+        slots: dict[str, Any] = {}
         for parameter, slot in zip(self.free, self.slots, strict=True):
             slots[parameter.name] = range(slot.start, slot.stop) if parameter.shape else slot.start
-        for name, kind, shape, *_ in self.model._explicit_parameters():
+        for name, kind, shape, _, _ in self._parameters:
             if name in self.fixed:
                 value = self.fixed[name] ** 2 if kind == "scale" else self.fixed[name]
                 slots[name] = (

@@ -110,6 +110,24 @@ class _Search:
             if least[i] < min(profile[at - 1], profile[at + 1], cost + margin):
                 self.search_from(probes[costs[:, i].argmin(), i], least[i])
 
+    def search_cycles(self, start: int, length: int) -> None:
+        """Search from an autoregression that rings at the series' strongest frequency.
+
+        Beside other noises, a nearly undamped cycle is a narrow maximum far from any usual start.
+        """
+        moves = np.nan_to_num(np.diff(self.problem.y))
+        power = np.abs(np.fft.rfft(moves - moves.mean(), 4 * len(moves)))
+        angles = np.linspace(0, np.pi, len(power))
+        # Differences overstate quick cycles and the series itself slow ones, so each has its say.
+        peaks = {power.argmax(), 8 + (power[8:] / angles[8:]).argmax()}
+        for peak in sorted(peaks):
+            points = self.starting_points(16)
+            points[:, start : start + length] = 0
+            points[:, start : start + 2] = np.arctanh([0.999 * np.cos(angles[peak]), -0.98])
+            costs = self.objective.costs(points)
+            if costs.min() < np.inf:
+                self.search_from(points[costs.argmin()], costs.min())
+
     def snap_to_zero(self) -> None:
         """Make exactly zero the scales that the search has brought next to it."""
         shares = self.point[self.scales] / self.units[self.scales]
@@ -168,6 +186,9 @@ def maximise(
         search.search_from(points[i], costs[i])
     if search.message != newton.EXACT:
         if profiling:
+            for kind, start, length in search.coefficients:
+                if kind == "stationary" and length > 1 and len(problem.y) > 8:
+                    search.search_cycles(start, length)
             search.search_other_modes()
         search.snap_to_zero()
     vector = constraints.constrain(problem.layout, search.point[None])[0]
@@ -198,7 +219,7 @@ def covariance(problem: Problem, vector: Array) -> Array:
         return result
     sides = constraints.constrain(problem.layout, quadratic.stencil[1 : 1 + 2 * len(inside)])
     ahead, behind = np.split(sides, 2)
-    responses = quadratic.directions.T @ ((ahead - behind) / (2 * quadratic.steps[:, None]))
+    responses = quadratic.directions @ ((ahead - behind) / (2 * quadratic.steps[:, None]))
     curved = quadratic.curvatures > newton.FLAT
     known = np.linalg.norm(responses[~curved], axis=0) < 1e-2 * np.linalg.norm(responses, axis=0)
     for kind, start, length in problem.layout:

@@ -2,6 +2,7 @@ cimport cython
 
 cimport pybayes.sts.fitting.constraints as constraints
 cimport pybayes.wrappers._lanes as _lanes
+cimport pybayes.wrappers._numpy as _numpy
 
 cdef double _LEAST_PIVOT_SHARE
 
@@ -35,7 +36,8 @@ cdef class LaneLikelihood:
     cdef double log_norm
 
     @cython.locals(
-        members=Py_ssize_t, slots=Py_ssize_t, member=Py_ssize_t, row=Py_ssize_t, slot=Py_ssize_t,
+        members=Py_ssize_t, size=Py_ssize_t, slots=Py_ssize_t, member=Py_ssize_t, row=Py_ssize_t,
+        slot=Py_ssize_t, given="double*",
         failures=Py_ssize_t, process=Arma, x="double*", found="double*", out="double*",
         log_det=double, count=double,
     )

@@ -13,6 +13,7 @@ import numpy as np
 
 import pybayes.sts.fitting.constraints as constraints
 import pybayes.wrappers._lanes as _lanes
+import pybayes.wrappers._numpy as _numpy
 from pybayes._core.types import Array, Term
 
 ONE = -1  # the slot that holds 1
@@ -86,10 +87,15 @@ class Arma:
 
 
 class SparseModel:
-    """The terms of a `LaneFilter` for `steps` steps, which the components add one after another."""
+    """The terms of a `LaneFilter` for `steps` steps, which the components add one after another.
 
-    def __init__(self, steps: int, free: int) -> None:
-        self.steps, self.n, self.directions = steps, 0, 0
+    `bare` counts the observations if they are one component's signal, with no noise and no gap
+    between them, and is 0 otherwise.
+    """
+
+    def __init__(self, steps: int, free: int, bare: int) -> None:
+        self.steps, self.n, self.directions, self.bare = steps, 0, 0, bare
+        self.differences: list[int] = []
         self.values = [0.0] * free
         self.processes: list[Arma] = []
         self.A: list[Term] = []
@@ -159,6 +165,12 @@ class SparseModel:
         row = [(newest + i, average.first + i - 1, 1.0) for i in average.lags()]
         return [(newest, ONE, 1.0), *row], process.mean
 
+    def difference(self, lags: list[int]) -> bool:
+        """Go on with the series differenced at these lags, if it can be: that needs no states."""
+        if self.bare > sum(lags):
+            self.differences, self.offset = lags, []
+        return bool(self.differences)
+
     def add_integral(self, row: Row, lag: int) -> Row:
         """The row of z[t] = z[t - lag] + the signal of `row`, whose first values are diffuse."""
         newest = self.add_states(lag)
@@ -185,18 +197,21 @@ class LaneLikelihood:
         # Every start is diffuse or stationary, so leading gaps would only cost digits.
         seen = np.flatnonzero(y == y)
         self.first, self.log_norm = seen[0], -0.5 * len(seen) * np.log(2 * np.pi)
-        self.ys = y[None, seen[0] : seen[-1] + 1].copy()
+        y = y[seen[0] : seen[-1] + 1]
+        for lag in model.differences:
+            y = y[lag:] - y[:-lag]
+        self.ys = y[None].copy()
 
     def evaluate(self, vectors: Array) -> Any:
         """Do the work of `Problem.evaluate`, or return None if this filter cannot be trusted to."""
         (members, size), slots = vectors.shape, len(self.values)
-        values, totals = np.empty((members, slots)), np.empty((members, 4))
-        result = np.empty((members, 3))
-        values[:] = self.values
-        values[:, :size] = vectors
-        x = _lanes.entries(values)
+        values, totals = constraints.repeated(self.values, members), _lanes.zeros(members, 4)
+        vectors, result = _numpy.contiguous(vectors), _lanes.zeros(members, 3)
+        x, given = _lanes.entries(values), _lanes.entries(vectors)
         for member in range(members):
             row = member * slots
+            for slot in range(size):
+                x[row + slot] = given[member * size + slot]
             for slot in self.scales:
                 x[row + slot] *= x[row + slot]
             for process in self.processes:
