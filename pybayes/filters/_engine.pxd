@@ -2,6 +2,7 @@ cimport cython
 
 cimport pybayes._core.arrays as arrays
 cimport pybayes.pdfs._rows as rows
+cimport pybayes.wrappers._bootstrap as _bootstrap
 cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._numpy as _numpy
 cimport pybayes.wrappers._random as _random
@@ -52,6 +53,7 @@ cdef class ParticleEngine(Filter):
     @cython.locals(pdf=CloudPdf, count=Py_ssize_t, effective=double, equal=double)
     @cython.locals(plain=bint, due=bint, keep_logs=bint)
     cdef _step(self, Step step, rng, means, covs, Py_ssize_t row)
+    cdef bint _has_plain_cloud(self) except -1
     @cython.locals(pdf=object)
     cdef _moments_by_methods(self, Step step, means, covs, Py_ssize_t row)
     @cython.locals(pdf=CloudPdf, untyped=object)
@@ -59,6 +61,8 @@ cdef class ParticleEngine(Filter):
     cdef _smooth(self, ys, conds, moves)
     @cython.locals(step=Step, t=Py_ssize_t, count=Py_ssize_t, size=Py_ssize_t)
     cdef _sweep(self, ys, conds, history)
+    @cython.locals(pdf=CloudPdf, end=Py_ssize_t)
+    cdef Py_ssize_t _sweep_in_kernel(self, model, series, conds, Py_ssize_t first, rng, out) except -2
     cdef _sweep_by_bayes(self, series, conds, history, out)
     cdef _enter(self, Py_ssize_t count, Py_ssize_t size)
     cdef _leave(self, outer)
@@ -66,6 +70,7 @@ cdef class ParticleEngine(Filter):
     cdef _roll_back(self, tuple checkpoint)
     cdef _resume(self, built_in, state)
 
+    cdef _kernel_form(self)
     cdef Py_ssize_t _observation_size(self) except -1
     cdef Py_ssize_t _cond_size(self, given, int axis, bint moving, bint weighing) except -1
     cdef _advance(self, Step step, bint observed, rng)

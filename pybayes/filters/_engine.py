@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 import pybayes._core.arrays as arrays
 import pybayes._core.streams as streams
 import pybayes.pdfs._rows as rows
+import pybayes.wrappers._bootstrap as _bootstrap
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._random as _random
@@ -290,9 +291,7 @@ class ParticleEngine(Filter):
         if not _densities.all_above(step.particles, -_INFINITY):
             raise FloatingPointError("the particles overflowed: the model is unstable")
         pdf._particles, pdf._points = None, step.particles
-        count = len(step.particles)
-        kind = EmpPdf if isinstance(pdf, EmpPdf) else MarginalizedEmpPdf
-        plain = not overrides(pdf, kind, _CLOUD_METHODS)
+        count, plain = len(step.particles), self._has_plain_cloud()
 
         if logs is None:
             step.weights, logs = pdf._current_weights(), step.log_priors
@@ -320,6 +319,10 @@ class ParticleEngine(Filter):
             self._resample(step, plain, rng)
         self._latest = step
         self._steps += step.moving
+
+    def _has_plain_cloud(self) -> bool:
+        kind = EmpPdf if isinstance(self._pdf, EmpPdf) else MarginalizedEmpPdf
+        return not overrides(self._pdf, kind, _CLOUD_METHODS)
 
     def _moments_by_methods(self, step: Step, means: Any, covs: Any, row: int) -> None:
         pdf: Any = self._pdf
@@ -401,7 +404,15 @@ class ParticleEngine(Filter):
         outer = self._enter(self._pdf._count(), self._pdf._rv.dimension)
         try:
             self._pdf._refresh()
-            for t in range(count):
+            model = None if history is not None else self._kernel_form()
+            while t < count:
+                _numpy.check_signals()
+                if model is not None:
+                    t = self._sweep_in_kernel(model, series, controls, t, rng, out)
+                    if t < 0:  # single steps will name the trouble
+                        self._roll_back(checkpoint)
+                        self._pdf._refresh()
+                        model, t = None, 0
                 if controls is not None:
                     u = _densities.get_row(controls, t)
                 step = Step(_densities.get_row(series, t), u, True)
@@ -410,6 +421,7 @@ class ParticleEngine(Filter):
                 _densities.set_item(sizes, t, step.effective_size)
                 if history is not None:
                     history.append(self._remember(step, False))
+                t += 1
         except BaseException as error:
             self._roll_back(checkpoint)
             name_step(error, f"at step {first + t} (ys[{t}])")
@@ -417,6 +429,21 @@ class ParticleEngine(Filter):
         finally:
             self._leave(outer)
         return out
+
+    def _sweep_in_kernel(
+        self, model: Any, series: Array, conds: Any, first: int, rng: Generator, out: Any
+    ) -> int:
+        """Take what steps `_bootstrap.sweep` can, and return the next as it does."""
+        pdf, results = self._pdf, (*out, out.effective_sizes)
+        end, points, logs = _bootstrap.sweep(
+            model[0], model[1], pdf._points, pdf._log_weights, series, conds, first, self._scheme,
+            self._threshold, rng, results,
+        )  # fmt: skip
+        if end > first:
+            pdf._particles, pdf._points = None, points
+            pdf._set_weights(None if logs is None else _densities.exp(logs), logs)
+            self._steps += end - first
+        return end
 
     def _sweep_by_bayes(self, series: Array, conds: Any, history: Any, out: Any) -> None:
         """A subclass's own step may change anything, so the moments are those that it leaves."""
@@ -457,6 +484,10 @@ class ParticleEngine(Filter):
         self._pdf._restore(cloud)
         if self._rng is not None:
             _random.rewind(self._rng, place)
+
+    def _kernel_form(self) -> Any:
+        """The transition and the sensor as `_bootstrap.sweep` takes them, if it can run all."""
+        return None
 
     def _observation_size(self) -> int:
         """The number of outputs; 0 if the data must tell."""

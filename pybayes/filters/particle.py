@@ -79,7 +79,7 @@ class ParticleFilter(ParticleEngine):
     array([0.5, 1.4])
     """
 
-    __slots__ = ("_observation", "_proposal", "_transition")
+    __slots__ = ("_j", "_observation", "_proposal", "_sensor_k", "_transition", "_transition_k")
 
     def __init__(
         self,
@@ -127,6 +127,11 @@ class ParticleFilter(ParticleEngine):
         elif not (proposal is None or isinstance(proposal, Filter)):
             raise TypeError(f"proposal must be a CPdf, a Filter or None, got {proposal!r}")
         self._transition, self._observation, self._proposal = dynamics, sensor, proposal
+        self._note_sizes(size)
+
+    def _note_sizes(self, size: int) -> None:
+        self._j, self._sensor_k = self._observation.shape(), self._observation.cond_shape() - size
+        self._transition_k = self._transition.cond_shape() - size
 
     def _note_model_angles(self) -> None:
         self._note_angles(self._transition, 0)
@@ -206,12 +211,20 @@ class ParticleFilter(ParticleEngine):
         """
         return self._smooth(ys, conds, moves)
 
+    def _kernel_form(self) -> Any:
+        pdf = self._pdf
+        if self._proposal is not None or self._regularize or pdf._angles:
+            return None
+        if not self._has_plain_cloud() or overrides(pdf, EmpPdf, ("transition_using",)):
+            return None
+        model = self._transition._kernel_form(), self._observation._kernel_form()
+        return None if model[0] is None or model[1] is None else model
+
     def _observation_size(self) -> int:
-        return self._observation.shape()
+        return self._j
 
     def _cond_size(self, given: Any, axis: int, moving: bool, weighing: bool) -> int:
-        size = self._transition.shape()
-        first, second = self._transition.cond_shape() - size, self._observation.cond_shape() - size
+        first, second = self._transition_k, self._sensor_k
         if not moving:
             return second
         if not weighing:  # `evidence_log` may need the sensor's
@@ -239,6 +252,8 @@ class ParticleFilter(ParticleEngine):
     def _log_likelihoods(self, step: Step, y: Array) -> Array:
         sensor = step.sensor
         conds = conditions(sensor, step.particles, step.cond)
+        if _numpy.all_finite(y):
+            return sensor._log_density(_densities.as_row(y), conds)
         return sensor._log_marginal(_densities.as_row(y), conds)
 
     def _move_one_by_one(self, rng: Generator) -> Array:
@@ -285,6 +300,7 @@ class ParticleFilter(ParticleEngine):
         self._transition, self._observation = state["p_xt_xtp"], state["p_yt_xt"]
         self._proposal = state["proposal"]
         self._resume(ParticleFilter, state)
+        self._note_sizes(self._transition.shape())
         if "regularize" not in state:  # 1.0.0 did not mark the posterior's angles
             self._note_model_angles()
 

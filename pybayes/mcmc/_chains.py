@@ -50,7 +50,7 @@ class Schedule:
         self.iterations = self.warmup + self.draws * self.thin
 
 
-class _Chain(NamedTuple):
+class _ChainRun(NamedTuple):
     number: int
     rng: Generator
     state: Any = None
@@ -64,7 +64,7 @@ class _Stretch:
     def __init__(self, sampler: Sampler, schedule: Schedule) -> None:
         self.sampler, self.schedule = sampler, schedule
 
-    def __call__(self, item: tuple[_Chain, float]) -> tuple[_Chain, list[Array]]:
+    def __call__(self, item: tuple[_ChainRun, float]) -> tuple[_ChainRun, list[Array]]:
         (number, rng, state, done, accepted), seconds = item
         sampler, schedule, rows = self.sampler, self.schedule, []
         deadline = time.perf_counter() + seconds
@@ -84,7 +84,7 @@ class _Stretch:
                         if (done - schedule.warmup) % schedule.thin == 0:
                             rows.append(sampler.record(state))
             if done == schedule.iterations or time.perf_counter() >= deadline:
-                return _Chain(number, rng, state, done, accepted), rows
+                return _ChainRun(number, rng, state, done, accepted), rows
 
 
 def run_chains(
@@ -92,7 +92,7 @@ def run_chains(
 ) -> tuple[Array, Array]:
     """Return the records (chain, draw, k) and each chain's rate of acceptance."""
     seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(schedule.chains)
-    chains = [_Chain(number, np.random.default_rng(seed)) for number, seed in enumerate(seeds)]
+    chains = [_ChainRun(number, np.random.default_rng(seed)) for number, seed in enumerate(seeds)]
     records: list[list[Array]] = [[] for _ in chains]
     task, total = _Stretch(sampler, schedule), schedule.chains * schedule.iterations
 
@@ -100,9 +100,9 @@ def run_chains(
         Workers(task, executor, schedule.chains) as workers,
         Progress(progress, total, "steps") as bar,
     ):
-        queue: list[tuple[_Chain, float]] = []
+        queue: list[tuple[_ChainRun, float]] = []
 
-        def keep(chain: _Chain, rows: list[Array]) -> None:
+        def keep(chain: _ChainRun, rows: list[Array]) -> None:
             bar.add(chain.done - chains[chain.number].done)
             chains[chain.number] = chain
             if rows:

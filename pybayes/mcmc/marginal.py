@@ -259,8 +259,10 @@ class _Marginal:
         with held_warnings():
             one, other = self._filter(evaluated[1][1], rng), self._filter(evaluated[1][1], rng)
         copying = not set(map(id, _states(one))).isdisjoint(map(id, _states(other)))
+        seeded = _has_own_stream(one, rng)
+        del one, other  # or the next filter would warn that it shares its density with them
         noisy = self._density(rng, copying, point)[0] != evaluated[0]
-        if chain == 0 and not noisy and _has_own_stream(one, rng):
+        if chain == 0 and not noisy and seeded:
             warn(
                 "make_filter seeds every particle filter alike, which biases the posterior: "
                 "leave the filter's rng out, and seed the sampler instead"

@@ -12,9 +12,11 @@ import pybayes._core.arrays as arrays
 import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._numpy as _numpy
 from pybayes._core.callbacks import Callback
+from pybayes._core.overrides import overrides
 from pybayes._core.types import Array
 
 NO_COND: Array = np.empty((1, 0))
+_METHODS = ("sample", "sample_many", "eval_log", "eval_log_many")
 
 
 def as_rows(value: Any, size: int, name: str, allow_one: bool) -> Array:
@@ -122,13 +124,22 @@ def store(pdf: Any, base: Any, fields: dict[str, Any]) -> None:
     for name, value in fields.items():
         field, own = getattr(base, name), getattr(type(pdf), name)
         field.__set__(pdf, value)
-        if own is not field and not isinstance(own, types.FunctionType) and getattr(own, "fset", 1):
+        if (
+            own is not field
+            and not isinstance(own, types.FunctionType)
+            and getattr(own, "fset", True)
+        ):
             setattr(pdf, name, value)
 
 
 def stored(pdf: Any, base: Any, names: tuple[str, ...]) -> dict[str, Any]:
     """Return what `store` has set."""
     return {name: getattr(base, name).__get__(pdf) for name in names}
+
+
+def is_plain(pdf: Any, cls: Any) -> bool:
+    """Tell whether `pdf` is of just this class, and none of its methods is replaced."""
+    return type(pdf) is cls and not overrides(pdf, cls, _METHODS)
 
 
 def callback_for(

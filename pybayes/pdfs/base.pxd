@@ -34,6 +34,7 @@ cdef class CPdf(Saveable):
     @cython.locals(pdf=object, i=Py_ssize_t, conditional=bint, in_c=bint, logs=list)
     cdef _log_rows(self, xs, conds)
     cdef _log_part(self, xs, conds)
+    cdef tuple _kernel_form(self)
     cdef list _angle_positions(self)
     cdef _cannot_drop(self, xs)
     cdef _unset(self)

@@ -232,6 +232,10 @@ class CPdf(Saveable):
     def _log_part(self, xs: Array, conds: Array) -> Array:
         raise self._cannot_drop(xs)
 
+    def _kernel_form(self) -> tuple[Any, ...] | None:
+        """This density as `_bootstrap.sweep` takes it, if it has such a form."""
+        return None
+
     def _angle_positions(self) -> list[int]:
         """The coordinates of [x, cond] that are known to be angles."""
         return []

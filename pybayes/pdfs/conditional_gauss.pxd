@@ -39,6 +39,7 @@ cdef class MLinGaussCPdf(GaussFamilyCPdf):
     cdef _normal_draws(self, conds, rng)
     cdef _normal_logs(self, xs, conds)
     cdef _normal_part(self, xs, conds)
+    cdef tuple _kernel_form(self)
 
 
 cdef class LinGaussCPdf(GaussFamilyCPdf):
@@ -54,3 +55,4 @@ cdef class GaussCPdf(GaussFamilyCPdf):
     cdef _set_functions(self, f, g, vectorized)
     @cython.locals(f=Callback, g=Callback)
     cdef tuple _moments(self, conds)
+    cdef tuple _kernel_form(self)

@@ -204,6 +204,12 @@ class MLinGaussCPdf(GaussFamilyCPdf):
         root = marginal_root(pdf._cov.checked(), seen)
         return _densities.linear_gauss_log(xs.take(seen, axis=1), conds, A, b, root)
 
+    def _kernel_form(self) -> tuple[Any, ...] | None:
+        if self._base_class is not GaussPdf or not rows.is_plain(self, MLinGaussCPdf):
+            return None
+        A, b, root = self._A.checked(), self._b.checked(), self._cov.root()
+        return self.cond_shape(), None, None, A, b, root, arrays.NOTHING
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(cov={self.cov!r}, A={self.A!r}, b={self.b!r})"
 
@@ -343,6 +349,16 @@ class GaussCPdf(GaussFamilyCPdf):
             arrays.check_finite(covs, "the covariance g(cond)")
             arrays.check_covariance(covs, "the covariance g(cond)")
         return means, covs
+
+    def _kernel_form(self) -> tuple[Any, ...] | None:
+        if self._base_class is not GaussPdf or not rows.is_plain(self, GaussCPdf):
+            return None
+        f = rows.callback_for(self._f, self.f, self.vectorized, "f", self._f.shape).native(False)
+        g = rows.callback_for(self._g, self.g, self.vectorized, "g", self._g.shape).native(False)
+        if f is None or g is None:
+            return None
+        unused = np.eye(self.shape())
+        return self.cond_shape(), f, g, unused, unused[0], unused, arrays.NOTHING
 
     def __getstate__(self) -> dict[str, Any]:
         functions = {"f": self._f.function, "g": self._g.function}

@@ -8,8 +8,6 @@ from pybayes._core.overrides cimport overrides
 from pybayes.pdfs.base cimport BatchedCPdf, CPdf
 from pybayes.pdfs.gauss cimport GaussPdf
 
-cdef tuple _NOISE_METHODS
-
 
 cdef class FunctionCPdf(BatchedCPdf):
     cdef Callback _f
@@ -35,6 +33,8 @@ cdef class AdditiveNoiseCPdf(FunctionCPdf):
     @cython.locals(noise=CPdf, normal=GaussPdf)
     cdef _logs(self, xs, conds)
     cdef _part_logs(self, xs, conds)
+    @cython.locals(normal=GaussPdf)
+    cdef tuple _kernel_form(self)
     cdef list _angle_positions(self)
 
 

@@ -21,8 +21,6 @@ from pybayes.pdfs._parts import as_part
 from pybayes.pdfs.base import BatchedCPdf, CPdf, RVLike
 from pybayes.pdfs.gauss import GaussPdf
 
-_NOISE_METHODS = ("sample", "sample_many", "eval_log", "eval_log_many")
-
 
 class FunctionCPdf(BatchedCPdf):
     """Base of the densities that see their condition through one function `f`."""
@@ -127,7 +125,7 @@ class AdditiveNoiseCPdf(FunctionCPdf):
 
     def _as_normal(self, noise: Any) -> GaussPdf | None:
         """The noise if it is plainly normal: a kernel then adds it, or takes it off, as it goes."""
-        if type(noise) is not GaussPdf or overrides(noise, GaussPdf, _NOISE_METHODS):
+        if not rows.is_plain(noise, GaussPdf):
             return None
         if self._identity is None:
             self._identity = np.eye(noise.shape())
@@ -160,6 +158,24 @@ class AdditiveNoiseCPdf(FunctionCPdf):
 
     def _part_logs(self, xs: Array, conds: Array) -> Array:
         return self._current_noise()._log_marginal(self._residuals(xs, conds), rows.NO_COND)
+
+    def _kernel_form(self) -> tuple[Any, ...] | None:
+        normal = self._as_normal(self._noise)
+        if normal is None or not rows.is_plain(self, AdditiveNoiseCPdf):
+            return None
+        f = None
+        if self._f is not None:
+            f = rows.callback_for(self._f, self.f, self.vectorized, "f", self._f.shape).native(
+                False
+            )
+            if f is None:
+                return None
+        mean, root, angles = (
+            normal._mean.checked(),
+            normal._cov.root(),
+            np.array(self._angles, float),
+        )
+        return self.cond_shape(), f, None, self._identity, mean, root, angles
 
     def _angle_positions(self) -> list[int]:
         if not self._angles:

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pybayes as pb
 from pybayes.tests.c_functions import low_level
-from pybayes.tests.particle_models import COV, MEAN, SCHEMES, US, YS, Q, R, assert_close, linear, walk
+from pybayes.tests.particle_models import (
+    COV,
+    MEAN,
+    SCHEMES,
+    US,
+    YS,
+    Q,
+    R,
+    assert_close,
+    linear,
+    walk,
+)
 from pybayes.tests.twins import needs_compiled
 
 LONG = np.vstack([YS[2:], YS, YS[::-1]]), np.concatenate([US[2:], US, US])
@@ -159,14 +169,10 @@ def test_other_threads_run_meanwhile_and_ctrl_c_is_answered():
     filt = pb.ParticleFilter(500, pb.GaussPdf([0], [[1]]), walk(), walk(), rng=0)
     ys, before = np.zeros(3_000_000), filt.posterior().mean()
 
-    def press():
-        time.sleep(0.1)
-        signal.raise_signal(signal.SIGUSR1)
-
     earlier = signal.signal(signal.SIGUSR1, signal.default_int_handler)
     try:
+        threading.Timer(0.3, signal.raise_signal, [signal.SIGUSR1]).start()
         with pytest.raises(KeyboardInterrupt):
-            threading.Thread(target=press).start()
             filt.run(ys)
     finally:
         signal.signal(signal.SIGUSR1, earlier)

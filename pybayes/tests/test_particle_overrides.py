@@ -150,7 +150,7 @@ def test_kalmans_show_each_particles_filter():
     assert_allclose(filt.memp.mean(), twin.memp.mean())
     for kalman, gauss, b in zip(filt.kalmans, filt.memp.gausses, filt.memp.particles, strict=True):
         assert kalman.posterior() is gauss
-        assert (kalman.A, kalman.Q, kalman.R) == (0.9, b, b)
+        assert (0.9, b, b) == (kalman.A, kalman.Q, kalman.R)
     assert len(pickle.loads(pickle.dumps(filt)).kalmans) == 20
 
 

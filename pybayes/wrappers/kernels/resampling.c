@@ -196,10 +196,11 @@ static int join(const void *task, ptrdiff_t first, ptrdiff_t count)
 {
     const pb_cloud_job job = *(const pb_cloud_job *)task;
     ptrdiff_t width = job.width + job.extra_width;
-    if (job.width == 1 && job.extra_step == 1) { /* an interleaving, which compilers vectorise */
+    if (job.width == 1 && job.extra_width == 1) { /* an interleaving, which compilers vectorise */
+        double shared = job.extra[0];
         for (ptrdiff_t i = first; i < first + count; i++) {
             job.out[2 * i] = job.points[i];
-            job.out[2 * i + 1] = job.extra[i];
+            job.out[2 * i + 1] = job.extra_step ? job.extra[i] : shared;
         }
         return 0;
     }
