@@ -194,8 +194,12 @@ class ParticleEngine(Filter):
             return step.log_likelihood
         if _is_missing(y):
             return 0.0
-        logs = self._log_likelihoods(step, y)
-        return _weigh(step, logs, logs)[0]
+        outer = self._enter(len(step.particles), self._pdf._rv.dimension)
+        try:
+            logs = self._log_likelihoods(step, y)
+            return _weigh(step, logs, logs)[0]
+        finally:
+            self._leave(outer)
 
     def run(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
         """Filter a series, leaving the filter where one `bayes` call a step would.
@@ -262,7 +266,7 @@ class ParticleEngine(Filter):
             code = getattr(getattr(method, "__wrapped__", method), "__code__", None)
             if not callable(method) or (code is not None and "bayes" in code.co_names):
                 return False
-            if code is not None and name not in code.co_names and name not in vars(self):
+            if code and name not in vars(self) and {name, "getattr"}.isdisjoint(code.co_names):
                 warn(
                     f"bayes() passes over {type(self).__name__}.{name}(), which does not call its "
                     "base's. Override bayes() to use it, or rename it if it is no part of a step"

@@ -360,6 +360,8 @@ class _LinearPart:
         if not isinstance(result, (dict, Mapping)):
             raise TypeError(f"kalman_params must return a dict, got {type(result).__name__}")
         count, varying = len(particles), {}
+        if not j and np.ndim(result.get("C")) == 3:  # no observation has told its size yet
+            j = np.shape(result["C"])[1]
         for name, value in result.items():
             if name not in _NAMES:
                 raise ValueError(f"kalman_params may return A B C D Q R, got {name!r}")
@@ -400,6 +402,11 @@ class _LinearPart:
 
         Siblings share their parent, and a step may be undone, so no parent is changed.
         """
+        if parents is None and (matrices[2] is None or matrices[5] is None):
+            raise ValueError(
+                "the number of outputs is unknown before the first observation: "
+                "give C or R in kalman_args, or start with bayes()"
+            )
         kalmans = np.empty(len(posteriors), dtype=object)
         for i, posterior in enumerate(posteriors):
             own = {

@@ -6,6 +6,7 @@ cimport pybayes.wrappers._densities as _densities
 cimport pybayes.wrappers._linalg as _linalg
 cimport pybayes.wrappers._numpy as _numpy
 cimport pybayes.wrappers._random as _random
+from pybayes._core.overrides cimport overrides
 from pybayes._core.state cimport TrackedCovariance, TrackedArray
 from pybayes.pdfs.base cimport BatchedPdf
 
@@ -17,6 +18,8 @@ cdef class AbstractGaussPdf(BatchedPdf):
 
     @cython.locals(location=TrackedArray, spread=TrackedCovariance)
     cpdef _set_parameters(self, mean, cov, rv)
+    cdef _location(self)
+    cdef TrackedCovariance _spread(self)
     cdef _normal_draws(self, Py_ssize_t count, rng)
     cdef _normal_logs(self, xs)
     cdef _normal_part(self, xs)

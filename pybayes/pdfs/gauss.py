@@ -14,6 +14,7 @@ import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._numpy as _numpy
 import pybayes.wrappers._random as _random
+from pybayes._core.overrides import overrides
 from pybayes._core.state import TrackedArray, TrackedCovariance
 from pybayes._core.types import Array
 from pybayes.pdfs.base import BatchedPdf, RVLike
@@ -66,19 +67,33 @@ class AbstractGaussPdf(BatchedPdf):
         self._mean, self._cov = location, spread
         self._angles = self._owner = None
 
+    def _location(self) -> Array:
+        """`mu`, checked, also where a subclass's property gives it."""
+        if type(self) is GaussPdf or not overrides(self, AbstractGaussPdf, ("mu",)):
+            return self._mean.checked()
+        return arrays.as_vector(self.mu, self.shape(), "mu")
+
+    def _spread(self) -> TrackedCovariance:
+        """Likewise `R`."""
+        if type(self) is GaussPdf or not overrides(self, AbstractGaussPdf, ("R",)):
+            return self._cov
+        return TrackedCovariance(self.R, self.shape(), "R")
+
     def _normal_draws(self, count: int, rng: Generator) -> Array:
-        mean = self._mean.checked()
+        mean = self._location()
         conds, A = np.empty((count, 0)), arrays.NOTHING
-        return _random.linear_gauss(rng, conds, A, mean, self._cov.root())
+        return _random.linear_gauss(rng, conds, A, mean, self._spread().root())
 
     def _normal_logs(self, xs: Array) -> Array:
-        mean = self._mean.checked()
-        return _densities.linear_gauss_log(xs, rows.NO_COND, arrays.NOTHING, mean, self._cov.root())
+        mean = self._location()
+        return _densities.linear_gauss_log(
+            xs, rows.NO_COND, arrays.NOTHING, mean, self._spread().root()
+        )
 
     def _normal_part(self, xs: Array) -> Array:
         seen = rows.seen_columns(xs)
-        points, mean = xs.take(seen, axis=1), self._mean.checked()[seen]
-        root = marginal_root(self._cov.checked(), seen)
+        points, mean = xs.take(seen, axis=1), self._location()[seen]
+        root = marginal_root(self._spread().checked(), seen)
         return _densities.linear_gauss_log(points, rows.NO_COND, arrays.NOTHING, mean, root)
 
     def __repr__(self) -> str:
@@ -115,20 +130,20 @@ class GaussPdf(AbstractGaussPdf):
         self._set_parameters(mean, cov, rv)
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
-        return _numpy.copied(self._mean.checked())
+        return _numpy.copied(self._location())
 
     def variance(self, cond: ArrayLike | None = None) -> Array:
-        return self._cov.checked().diagonal().copy()
+        return self._spread().checked().diagonal().copy()
 
     def covariance(self) -> Array:
         """Return a copy of the covariance, shape (n, n)."""
-        return _numpy.copied(self._cov.checked())
+        return _numpy.copied(self._spread().checked())
 
     def _draws(self, count: int, rng: Generator) -> Array:
         return self._normal_draws(count, rng)
 
     def _log(self, x: Array) -> float:
-        return _linalg.gauss_log_density(self._nearest(x), self._mean.checked(), self._cov.root())
+        return _linalg.gauss_log_density(self._nearest(x), self._location(), self._spread().root())
 
     def _logs(self, xs: Array) -> Array:
         return self._normal_logs(self._nearest(xs))
@@ -140,7 +155,7 @@ class GaussPdf(AbstractGaussPdf):
         """Points with each angle turned to within half a turn of the mean."""
         if self._angles is None or not len(self._angles):
             return xs
-        turned, offsets = xs.copy(), (xs - self._mean.checked())[..., self._angles]
+        turned, offsets = xs.copy(), (xs - self._location())[..., self._angles]
         turned[..., self._angles] -= 2 * np.pi * np.round(offsets / (2 * np.pi))
         return turned
 
@@ -164,11 +179,11 @@ class LogNormPdf(AbstractGaussPdf):
         self._set_parameters(mean, cov, rv)
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
-        return np.exp(self._mean.checked() + self._cov.checked().diagonal() / 2)
+        return np.exp(self._location() + self._spread().checked().diagonal() / 2)
 
     def variance(self, cond: ArrayLike | None = None) -> Array:
-        variances = self._cov.checked().diagonal()
-        return np.expm1(variances) * np.exp(2 * self._mean.checked() + variances)
+        variances = self._spread().checked().diagonal()
+        return np.expm1(variances) * np.exp(2 * self._location() + variances)
 
     def _draws(self, count: int, rng: Generator) -> Array:
         return _densities.exp(self._normal_draws(count, rng))

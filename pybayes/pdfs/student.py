@@ -74,30 +74,30 @@ class StudentTPdf(AbstractGaussPdf):
         self._set_rv(len(self.mu), rv)
 
     def mean(self, cond: ArrayLike | None = None) -> Array:
-        return self._mean.checked() * (1 if rows.positive(self, "dof") > 1 else math.nan)
+        return self._location() * (1 if rows.positive(self, "dof") > 1 else math.nan)
 
     def variance(self, cond: ArrayLike | None = None) -> Array:
-        dof, scales = rows.positive(self, "dof"), self._cov.checked().diagonal()
+        dof, scales = rows.positive(self, "dof"), self._spread().checked().diagonal()
         if dof > 2:
             return scales * (dof / (dof - 2))
         return np.where(scales > 0, math.inf if dof > 1 else math.nan, 0.0)
 
     def _draws(self, count: int, rng: Generator) -> Array:
-        half, mean = rows.positive(self, "dof") / 2, self._mean.checked()
+        half, mean = rows.positive(self, "dof") / 2, self._location()
         conds, zero = np.empty((count, 0)), np.zeros(len(mean))
-        draws = _random.linear_gauss(rng, conds, arrays.NOTHING, zero, self._cov.root())
+        draws = _random.linear_gauss(rng, conds, arrays.NOTHING, zero, self._spread().root())
         draws *= np.sqrt(_random.gamma(rng, half, np.full((count, 1), half), True))
         draws += mean
         return draws
 
     def _logs(self, xs: Array) -> Array:
         dof = rows.positive(self, "dof")
-        return _student_logs(xs, self._mean.checked(), self._cov.root(), dof)
+        return _student_logs(xs, self._location(), self._spread().root(), dof)
 
     def _part_logs(self, xs: Array) -> Array:
         dof, seen = rows.positive(self, "dof"), rows.seen_columns(xs)
-        root = marginal_root(self._cov.checked(), seen)
-        return _student_logs(xs.take(seen, axis=1), self._mean.checked()[seen], root, dof)
+        root = marginal_root(self._spread().checked(), seen)
+        return _student_logs(xs.take(seen, axis=1), self._location()[seen], root, dof)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={self.mu!r}, scale={self.R!r}, dof={self.dof})"

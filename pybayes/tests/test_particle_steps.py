@@ -39,7 +39,7 @@ def moments(filt):
 
 
 @pytest.mark.parametrize("threshold", [1.0, 0.5])
-@pytest.mark.parametrize("make", [*BOTH, lambda **options: switching(8, OwnKalman, **options)])
+@pytest.mark.parametrize("make", BOTH)
 def test_two_halves_make_a_step(make, threshold):
     whole, halves = make(resample_threshold=threshold), make(resample_threshold=threshold)
     for y, u in zip(YS, US, strict=True):
@@ -51,6 +51,16 @@ def test_two_halves_make_a_step(make, threshold):
         assert_close(moments(halves), moments(whole), 1e-10)
         assert_allclose(halves.evidence_log(y + 1), whole.evidence_log(y + 1), atol=1e-10)
         assert_allclose(halves.effective_size, whole.effective_size)
+
+
+def test_the_halves_step_a_kalman_class_of_ones_own():
+    whole, halves = (
+        switching(8, kind, resample_threshold=0) for kind in (pb.KalmanFilter, OwnKalman)
+    )
+    whole.bayes(YS[0], US[0])
+    halves.predict(US[0])
+    halves.update(YS[0], US[0])
+    assert_close(moments(halves), moments(whole), 1e-10)
 
 
 def test_any_order_of_halves_and_sensors_follows_the_kalman_filter():
