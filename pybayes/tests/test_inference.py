@@ -79,3 +79,8 @@ def test_bad_input_is_named(change, message):
     arguments = {"A": [[1, 2]], "b": [0], "Q_sqr": [1], "mu": [0, 0], "Sigma_sqr": np.eye(2)}
     with pytest.raises(ValueError, match=message):
         sqr_marginalization(**{**arguments, **change})
+
+
+def test_a_root_may_be_given_as_its_diagonal():
+    mean, root = sqr_marginalization([[1, 2]], [0], [1], [1, 1], [3, 4])
+    np.testing.assert_allclose([mean[0], root[0, 0] ** 2], [3, 9 + 4 * 16 + 1])

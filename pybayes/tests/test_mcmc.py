@@ -2,7 +2,7 @@
 
 import functools
 import pickle
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
@@ -246,3 +246,15 @@ def test_an_error_names_the_parameters_and_the_step():
 def test_bad_input(change, error, message):
     with pytest.raises(error, match=message):
         mcmc.sample(**{"make_filter": kalman, "prior": PRIOR, "ys": YS, **SHORT, **change})
+
+
+@pytest.mark.parametrize("make_filter", [kalman, particles, lambda theta: particles(theta)])
+def test_another_threads_global_stream_is_untouched(make_filter):
+    np.random.seed(0)
+    drawn = []
+    with ThreadPoolExecutor(1) as pool:
+        sampling = pool.submit(mcmc.sample, make_filter, PRIOR, YS, **{**SHORT, "chains": 1})
+        while not wait([sampling], 1e-4).done:
+            drawn.append(np.random.random())
+        sampling.result()
+    assert drawn == np.random.RandomState(0).random(len(drawn)).tolist()

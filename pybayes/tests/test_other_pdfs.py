@@ -183,3 +183,36 @@ def test_gamma_densities_of_a_large_shape_agree_with_scipy():
     gamma, inverse = stats.gamma(2e6, scale=5e-7), stats.invgamma(2e6, scale=2e6)
     assert_allclose(pb.GammaPdf(2e6, 5e-7).eval_log_many(xs), gamma.logpdf(xs), atol=1e-7)
     assert_allclose(pb.InverseGammaPdf(2e6, 2e6).eval_log_many(xs), inverse.logpdf(xs), atol=1e-7)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
+@pytest.mark.parametrize(
+    ("make", "frozen"),
+    [
+        (lambda: stats.Normal(), stats.norm()),
+        (lambda: stats.Normal(mu=[0, 1], sigma=2), stats.norm([0, 1], 2)),
+        (lambda: 2 * stats.Uniform(a=0, b=1) + 0.5, stats.uniform(0.5, 2)),
+        (lambda: stats.make_distribution(stats.gamma)(a=3), stats.gamma(3)),
+        (lambda: stats.Binomial(n=9, p=0.3), stats.binom(9, 0.3)),
+    ],
+)
+def test_scipys_random_variables_are_as_its_frozen_distributions(make, frozen):
+    pdf = pb.ScipyPdf(make())
+    x = np.ones(pdf.shape())
+    log_density = frozen.logpmf if hasattr(frozen.dist, "logpmf") else frozen.logpdf
+    assert pdf.eval_log(x) == pytest.approx(log_density(x).sum())
+    np.testing.assert_allclose(pdf.mean(), frozen.mean(), atol=1e-12)
+    np.testing.assert_allclose(pdf.variance(), frozen.var())
+    draws = pdf.samples(4000, rng=0)
+    np.testing.assert_array_equal(draws, pdf.samples(4000, rng=0))
+    assert (np.abs(draws.mean(0) - frozen.mean()) < 4 * frozen.std() / 4000**0.5).all()
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_mean_may_be_a_column_and_a_covariance_flat(vectorized):
+    cov, lead = np.array([[2.0, 1.0], [1.0, 3.0]]), (1,) * vectorized
+    pdf = pb.GaussCPdf(
+        2, 2, lambda c: c[..., None], lambda c: cov.reshape(*lead, 4), vectorized=vectorized
+    )
+    want = stats.multivariate_normal([1, 2], cov).logpdf([0, 0])
+    assert pdf.eval_log([0, 0], [1, 2]) == pytest.approx(want)

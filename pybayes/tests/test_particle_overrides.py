@@ -135,7 +135,7 @@ def test_emp_is_the_posterior():
     filt = plain(moves=walk(0))
     assert filt.emp is filt.posterior()
     filt.emp = pb.EmpPdf(np.full((7, 1), 3.0))
-    assert filt.run(YS).means.tolist() == [[3]] * 3
+    assert_allclose(filt.run(YS).means, np.full((3, 1), 3), rtol=1e-15)
     with pytest.raises(ValueError, match="emp must be an EmpPdf of shape 1"):
         filt.emp = pb.EmpPdf(np.zeros((7, 2)))
 
