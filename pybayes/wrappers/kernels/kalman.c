@@ -23,13 +23,6 @@ static Size general_size(idx n, idx j, pb_multipliers offered)
     return (Size){WIDE, n, j, padded(n), stride, n >= BLAS_SIZE ? offered.dgemm : NULL, avx512};
 }
 
-PB_INLINE Size tiny_size(idx n, idx j) { return (Size){TINY, n, j, LANES, LANES, NULL}; }
-
-PB_INLINE Size narrow_size(idx n, idx j, idx width)
-{
-    return (Size){NARROW, n, j, width, width, NULL};
-}
-
 /* Whether the job is of the commonest kind: one series to a group, constant matrices, and no
  * results but those of the state and the score. */
 static bool is_simple(const Work *w, const pb_job *job)
@@ -48,62 +41,80 @@ PB_INLINE pb_job known_simple(const pb_job *given)
     return job;
 }
 
-PB_INLINE int sweep_groups(Size s, bool simple, Work *w, const pb_job *job)
-{
-    const pb_job copy = simple ? known_simple(job) : *job;
-    const idx columns = simple ? 1 : w->columns;
-    for (idx group = 0; group < job->groups; group++) {
-        if (simple && s.n == 1) {
-            Outcome outcome = sweep_scalar_series(w, &copy, group);
-            if (outcome == INTERRUPTED)
-                return 1;
-            if (outcome == DONE)
-                continue;
-        }
-        if (group > 0 && (s.form != TINY || job->history || w->exact))
-            restore_padding(w);
-        if (forward(s, columns, simple, w, simple ? &copy : job, group)
-            || (job->history && backward(s, columns, simple, w, job, group)))
-            return 1;
-    }
-    return 0;
-}
+/* One group's pass, with a function for each case, in which the compiler knows the given sizes.
+ * It returns whether it was interrupted. */
+typedef bool Pass(Work *, const pb_job *, idx group);
 
-/* A function of its own for each case, in which the compiler knows the given sizes. */
+typedef struct {
+    Pass *forward, *backward;
+} Passes;
+
 #define SPECIALISE(name, size, simple)                                                             \
-    PB_NOINLINE int name(Work *w, const pb_job *job) { return sweep_groups(size, simple, w, job); }
+    PB_NOINLINE bool forward_##name(Work *w, const pb_job *job, idx group)                         \
+    {                                                                                              \
+        const pb_job copy = known_simple(job);                                                     \
+        return forward(size, simple ? 1 : w->columns, simple, w, simple ? &copy : job, group);     \
+    }                                                                                              \
+    PB_NOINLINE bool backward_##name(Work *w, const pb_job *job, idx group)                        \
+    {                                                                                              \
+        const pb_job copy = known_simple(job);                                                     \
+        return backward(size, simple ? 1 : w->columns, simple, w, simple ? &copy : job, group);    \
+    }                                                                                              \
+    static const Passes name = {forward_##name, backward_##name};
 
-SPECIALISE(sweep_1_by_1, tiny_size(1, 1), true)
-SPECIALISE(sweep_2_by_1, tiny_size(2, 1), true)
-SPECIALISE(sweep_4_by_2, narrow_size(4, 2, 4), true)
-SPECIALISE(sweep_1, tiny_size(1, w->size.j), false)
-SPECIALISE(sweep_2, tiny_size(2, w->size.j), false)
-SPECIALISE(sweep_3, tiny_size(3, w->size.j), false)
-SPECIALISE(sweep_4, narrow_size(4, w->size.j, 4), false)
-SPECIALISE(sweep_any, wide_size(w), false)
+SPECIALISE(size_2_by_1, tiny_size(2, 1), true)
+SPECIALISE(size_4_by_2, narrow_size(4, 2, 4), true)
+SPECIALISE(size_1, tiny_size(1, w->size.j), false)
+SPECIALISE(size_2, tiny_size(2, w->size.j), false)
+SPECIALISE(size_3, tiny_size(3, w->size.j), false)
+SPECIALISE(size_4, narrow_size(4, w->size.j, 4), false)
+SPECIALISE(any_size, wide_size(w), false)
 #ifdef __AVX2__
-SPECIALISE(sweep_to_8, narrow_size(w->size.n, w->size.j, 8), false)
-SPECIALISE(sweep_to_12, narrow_size(w->size.n, w->size.j, 12), false)
-SPECIALISE(sweep_to_16, narrow_size(w->size.n, w->size.j, 16), false)
+SPECIALISE(up_to_8, narrow_size(w->size.n, w->size.j, 8), false)
+SPECIALISE(up_to_12, narrow_size(w->size.n, w->size.j, 12), false)
+SPECIALISE(up_to_16, narrow_size(w->size.n, w->size.j, 16), false)
 #endif
 
-static int sweep(Work *w, const pb_job *job)
+static Passes passes_for(const Work *w, bool simple)
 {
-    const idx j = is_simple(w, job) ? w->size.j : 0;
     switch (w->size.n) {
-    case 1: return j == 1 ? sweep_1_by_1(w, job) : sweep_1(w, job);
-    case 2: return j == 1 ? sweep_2_by_1(w, job) : sweep_2(w, job);
-    case 3: return sweep_3(w, job);
-    case 4: return j == 2 ? sweep_4_by_2(w, job) : sweep_4(w, job);
+    case 1: return size_1;
+    case 2: return simple && w->size.j == 1 ? size_2_by_1 : size_2;
+    case 3: return size_3;
+    case 4: return simple && w->size.j == 2 ? size_4_by_2 : size_4;
     }
 #ifdef __AVX2__
     switch (w->size.width) {
-    case 8: return sweep_to_8(w, job);
-    case 12: return sweep_to_12(w, job);
-    case 16: return sweep_to_16(w, job);
+    case 8: return up_to_8;
+    case 12: return up_to_12;
+    case 16: return up_to_16;
     }
 #endif
-    return sweep_any(w, job);
+    return any_size;
+}
+
+PB_NOINLINE Outcome sweep_scalars(Work *w, const pb_job *job, idx group)
+{
+    const pb_job copy = known_simple(job);
+    return sweep_scalar_series(w, &copy, group);
+}
+
+static int sweep(Work *w, const pb_job *job)
+{
+    const bool simple = is_simple(w, job), scalar = simple && w->size.n == 1 && w->size.j == 1;
+    const Passes passes = passes_for(w, simple);
+    for (idx group = 0; group < job->groups; group++) {
+        const Outcome outcome = scalar ? sweep_scalars(w, job, group) : UNSUITED;
+        if (outcome == INTERRUPTED)
+            return 1;
+        if (outcome == DONE)
+            continue;
+        if (group > 0 && (w->size.n >= LANES || job->history || w->exact))
+            restore_padding(w);
+        if (passes.forward(w, job, group) || (job->history && passes.backward(w, job, group)))
+            return 1;
+    }
+    return 0;
 }
 
 static int step_bank(Work *w, const pb_job *job)

@@ -1,7 +1,6 @@
 /* Outputs without noise. They make P singular, and where it should have no variance it has
  * rounding errors, which a later output would be scored against. So each step clears them. This is
- * rare, and has no specialised sizes: it works on a copy of P.
- */
+ * rare, and has no specialised sizes. */
 #ifndef PB_KALMAN_EXACT_H
 #define PB_KALMAN_EXACT_H
 
@@ -11,8 +10,6 @@
 #define NO_VARIANCE 1e-20
 #define RENEWED 1e-6
 #define OFFSET_SHARE 1e-6
-
-PB_INLINE double *copy_of_P(Work *w) { return w->matrices[5]; }
 
 /* For each variance, what it would be if no terms had cancelled. */
 PB_INLINE double *terms_of_P(Work *w) { return w->vectors[3]; }
@@ -58,12 +55,12 @@ PB_INLINE bool is_renewed(Work *w, const pb_job *job)
     return w->renewed;
 }
 
-/* Rebuild the copy of P from those of its Cholesky factors that are more than rounding. */
-PB_NOINLINE void drop_rounding(Work *w)
+/* Rebuild P from those of its Cholesky factors that are more than rounding. */
+PB_NOINLINE void drop_rounding(Work *w, double *P)
 {
     const Size s = wide_size(w);
     const double *terms = terms_of_P(w);
-    double *P = copy_of_P(w), *rest = w->matrices[6], *factor = w->vectors[4];
+    double *rest = w->matrices[6], *factor = w->vectors[4];
     for (idx a = 0; a < s.n; a++)
         if (!isfinite(terms[a] + P[a * s.stride + a]))
             return;
@@ -92,17 +89,16 @@ PB_NOINLINE void drop_rounding(Work *w)
                 P[a * s.stride + b] = P[b * s.stride + a] = 0;
 }
 
-/* Replace the copy of P by A P A' + Q. */
-PB_NOINLINE void predict_exactly(Work *w)
+/* Replace P by A P A' + Q. */
+PB_NOINLINE void predict_exactly(Work *w, double *P)
 {
     const Size s = wide_size(w);
-    double *P = copy_of_P(w);
     for (idx a = 0; a < s.n; a++)
         terms_of_P(w)[a] = uncancelled(s, P, w->A.rows + a * s.stride) + w->Q[a * s.stride + a];
     product(s, w->matrices[6], NULL, 1, plain(s, P), w->At.rows, s.n, s.n, WHOLE);
     product(s, P, w->Q, 1, plain(s, w->A.rows), w->matrices[6], s.n, s.n, LOWER);
     mirror(s, P);
-    drop_rounding(w);
+    drop_rounding(w, P);
 }
 
 #endif

@@ -15,19 +15,25 @@ typedef struct {
     bool confirming, steady;
 } Watch;
 
-PB_INLINE void watch_covariance(Size s, Watch *watch, const double *P, double *earlier)
+/* Compare P with the one noted earlier, and note it. */
+PB_NOINLINE bool has_settled(Work *w, const double *P)
+{
+    const Size s = wide_size(w);
+    double *earlier = w->matrices[2];
+    bool same = true;
+    for (idx a = 0; same && a < s.n; a++)
+        for (idx b = 0; same && b <= a; b++)
+            same = fabs(P[a * s.stride + b] - earlier[a * s.stride + b])
+                   <= PATIENCE * DBL_EPSILON * sqrt(P[a * s.stride + a]) * sqrt(P[b * s.stride + b]);
+    copy_rows(s, earlier, s.stride, P, s.stride);
+    return same;
+}
+
+PB_INLINE void watch_covariance(Size s, Work *w, Scratch x, Watch *watch)
 {
     if (!PB_UNLIKELY(--watch->wait == 0))
         return;
-    bool same = true;
-    for (idx a = 0; a < s.n; a++)
-        for (idx b = 0; b <= a; b++) {
-            double moved = fabs(P[a * s.stride + b] - earlier[a * s.stride + b]);
-            same = same
-                   && moved <= PATIENCE * DBL_EPSILON * sqrt(P[a * s.stride + a])
-                                   * sqrt(P[b * s.stride + b]);
-        }
-    copy_rows(s, earlier, s.stride, P, s.stride);
+    const bool same = has_settled(w, lend_P(s, w, x));
     watch->steady = same && watch->confirming;
     watch->confirming = same;
     watch->wait = same ? 1 : PATIENCE;
@@ -54,9 +60,8 @@ PB_INLINE void predict(Size s, Work *w, Scratch x, const pb_job *job, idx column
         }
     }
     if (!steady && PB_UNLIKELY(w->exact) && !is_renewed(w, job)) {
-        copy_rows(s, copy_of_P(w), s.stride, x.P, s.stride);
-        predict_exactly(w);
-        copy_rows(s, x.P, s.stride, copy_of_P(w), s.stride);
+        predict_exactly(w, lend_P(s, w, x));
+        take_back_P(s, w, x);
     } else if (!steady) {
         sandwich(s, x.P, w->Q, &w->A, &w->At, x.F, w->band);
     }
@@ -207,7 +212,7 @@ PB_INLINE bool forward(Size s, idx columns, bool lone, Work *w, const pb_job *jo
                 decorrelate(s, w, y, seen);
                 symmetric = update_covariance(s, w, x, job, t >= lag);
                 if (!varying)
-                    watch_covariance(s, &watch, x.P, w->matrices[2]);
+                    watch_covariance(s, w, x, &watch);
             }
             add_normalisers(s, w, &step);
             update_means(s, w, x, job, columns, group, t, y, d, 0.5 * step.sum);

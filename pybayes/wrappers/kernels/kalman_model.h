@@ -68,6 +68,20 @@ PB_INLINE Scratch scratch(Size s, bool lone, Work *w, TinyScratch *tiny)
                      w->vectors[0], w->vectors[1],  w->vectors[2]};
 }
 
+/* P for a function that is not inlined. A tiny one is copied, so that it can stay in registers. */
+PB_INLINE double *lend_P(Size s, Work *w, Scratch x)
+{
+    if (s.form == TINY)
+        copy_rows(s, w->matrices[0], s.stride, x.P, s.stride);
+    return w->matrices[0];
+}
+
+PB_INLINE void take_back_P(Size s, Work *w, Scratch x)
+{
+    if (s.form == TINY)
+        copy_rows(s, x.P, s.stride, w->matrices[0], s.stride);
+}
+
 PB_INLINE bool varies(const pb_job *job)
 {
     return job->A.step_stride || job->Q.step_stride || job->C.step_stride || job->R.step_stride;
@@ -88,17 +102,30 @@ PB_INLINE bool interrupted(Work *w, const pb_job *job)
     return job->interrupted && job->interrupted();
 }
 
+PB_INLINE void read_A(Size s, Work *w)
+{
+    copy_rows(s, w->A.rows, s.stride, w->loaded_A, s.n);
+    transpose(s, w->At.rows, w->A.rows);
+}
+
+PB_NOINLINE void read_wide_A(Work *w)
+{
+    read_A(wide_size(w), w);
+    if (may_be_sparse(w->size)) {
+        find_nonzeros(&w->size, &w->A, w->size.n);
+        find_nonzeros(&w->size, &w->At, w->size.n);
+    }
+}
+
 PB_INLINE void load_A(Size s, Work *w, const double *A)
 {
     if (A == w->loaded_A)
         return;
     w->loaded_A = A;
-    copy_rows(s, w->A.rows, s.stride, A, s.n);
-    transpose(s, w->At.rows, w->A.rows);
-    if (may_be_sparse(s)) {
-        find_nonzeros(s, &w->A, s.n);
-        find_nonzeros(s, &w->At, s.n);
-    }
+    if (is_small(s))
+        read_A(known_small(s), w);
+    else
+        read_wide_A(w);
 }
 
 PB_INLINE void load_transition(Size s, Work *w, const pb_job *job, idx group, idx t)
@@ -161,7 +188,7 @@ PB_NOINLINE void clear_repeated(Work *w, idx i)
 /* Take the earlier outputs' noise out of output i: row i of L, r[i] and row i of c. */
 PB_INLINE void unmix_output(Size s, Work *w, idx i)
 {
-    const double *R = w->loaded_R, *C = w->C + i * s.stride;
+    const double *R = w->loaded_R;
     double *L = w->L + i * s.j, *c = w->c.rows + i * s.stride, *shared = w->unmixed;
     for (idx l = 0; l < i; l++) {
         shared[l] = 0.5 * (R[i * s.j + l] + R[l * s.j + i]);
@@ -183,6 +210,24 @@ PB_INLINE idx count_seen(Size s, const double *y)
     return count;
 }
 
+PB_INLINE void unmix_outputs(Size s, Work *w, const double *y)
+{
+    for (idx i = 0; i < s.j; i++) {
+        bool seen = w->seen[i] = y[i] == y[i];
+        w->r[i] = seen ? larger(0, w->loaded_R[i * s.j + i]) : 1;
+        add_scaled(s, w->c.rows + i * s.stride, NULL, seen, w->C + i * s.stride);
+        if (seen && i > 0 && !w->diagonal_R)
+            unmix_output(s, w, i);
+    }
+}
+
+PB_NOINLINE void unmix_wide_outputs(Work *w, const double *y)
+{
+    unmix_outputs(wide_size(w), w, y);
+    if (may_be_sparse(w->size))
+        find_nonzeros(&w->size, &w->c, w->size.j);
+}
+
 /* Make the `count` outputs that y has independent, unless that is already done. */
 PB_INLINE void decorrelate(Size s, Work *w, const double *y, idx count)
 {
@@ -191,16 +236,10 @@ PB_INLINE void decorrelate(Size s, Work *w, const double *y, idx count)
         ready = w->seen[i] == (y[i] == y[i]);
     if (!PB_UNLIKELY(!ready))
         return;
-
-    for (idx i = 0; i < s.j; i++) {
-        bool seen = w->seen[i] = y[i] == y[i];
-        w->r[i] = seen ? larger(0, w->loaded_R[i * s.j + i]) : 1;
-        add_scaled(s, w->c.rows + i * s.stride, NULL, seen, w->C + i * s.stride);
-        if (seen && i > 0 && !w->diagonal_R)
-            unmix_output(s, w, i);
-    }
-    if (may_be_sparse(s))
-        find_nonzeros(s, &w->c, s.j);
+    if (is_small(s))
+        unmix_outputs(known_small(s), w, y);
+    else
+        unmix_wide_outputs(w, y);
     w->seen_count = count;
     w->decorrelated = true;
 }

@@ -27,6 +27,13 @@ PB_INLINE void joseph(Size s, Work *w, Scratch x, idx i)
         }
 }
 
+PB_NOINLINE void wide_joseph(Work *w, double *P, idx i)
+{
+    Scratch x = scratch(wide_size(w), false, w, NULL);
+    x.P = P;
+    joseph(wide_size(w), w, x, i);
+}
+
 /* Update P by output i alone. It is left symmetric only to rounding, unless tiny. */
 PB_INLINE void update_by_one(Size s, Work *w, Scratch x, idx i)
 {
@@ -49,7 +56,10 @@ PB_INLINE void update_by_one(Size s, Work *w, Scratch x, idx i)
             return;
         }
         divide(s, x.k, x.u, f);
-        joseph(s, w, x, i);
+        if (s.form != WIDE && s.width <= 2 * LANES) /* an ARMA model comes here at each step */
+            joseph(s, w, x, i);
+        else
+            wide_joseph(w, x.P, i);
         f = fabs(f);
     }
     add_scaled(s, gain, NULL, 1, x.k);
@@ -84,13 +94,13 @@ PB_INLINE bool update_by_all(Size s, Work *w, double *P)
     return true;
 }
 
-/* Update the copy of P, and leave no rounding where it has no variance. */
-PB_NOINLINE void update_exactly(Work *w)
+/* Update P, and leave no rounding where it has no variance. */
+PB_NOINLINE void update_exactly(Work *w, double *P)
 {
     const Size s = wide_size(w);
     Scratch x = scratch(s, false, w, NULL);
     double *terms = terms_of_P(w);
-    x.P = copy_of_P(w);
+    x.P = P;
     for (idx i = 0; i < s.j; i++) {
         if (!w->seen[i])
             continue;
@@ -106,7 +116,7 @@ PB_NOINLINE void update_exactly(Work *w)
         /* A noisy output leaves the variance k r k', however precise it is. */
         for (idx a = 0; w->r[i] > 0 && a < s.n; a++)
             terms[a] = fmin(terms[a], 1 / PB_SUSPECT * fabs(x.P[a * s.stride + a]));
-        drop_rounding(w);
+        drop_rounding(w, P);
     }
 }
 
@@ -114,9 +124,8 @@ PB_NOINLINE void update_exactly(Work *w)
 PB_INLINE bool update_covariance(Size s, Work *w, Scratch x, const pb_job *job, bool predicted)
 {
     if (PB_UNLIKELY(w->exact) && !(predicted && is_renewed(w, job))) {
-        copy_rows(s, copy_of_P(w), s.stride, x.P, s.stride);
-        update_exactly(w);
-        copy_rows(s, x.P, s.stride, copy_of_P(w), s.stride);
+        update_exactly(w, lend_P(s, w, x));
+        take_back_P(s, w, x);
         return true;
     }
     if (s.form != TINY && s.j >= 3 && s.j <= s.n && update_by_all(s, w, x.P))
@@ -127,15 +136,15 @@ PB_INLINE bool update_covariance(Size s, Work *w, Scratch x, const pb_job *job, 
     return s.form == TINY;
 }
 
-/* Whether innovation v of an output without variance is more than rounding. */
-PB_INLINE bool contradicts(Size s, const Work *w, idx i, const double *m, const double *d, double y,
-                           double v)
+/* Whether innovation v of an output without variance is more than rounding. `largest` is the
+ * greatest size in the mean. */
+PB_NOINLINE bool contradicts(const Work *w, idx i, double largest, const double *d, double y,
+                             double v)
 {
-    double weight = 0, largest = 0, size = sqrt(w->spread[i]) + fabs(y);
-    for (idx a = 0; a < s.n; a++) {
+    const Size s = w->size;
+    double weight = 0, size = sqrt(w->spread[i]) + fabs(y);
+    for (idx a = 0; a < s.n; a++)
         weight += fabs(w->c.rows[i * s.stride + a]);
-        largest = larger(largest, fabs(m[a]));
-    }
     for (idx l = 0; !w->diagonal_R && l < i; l++)
         size += fabs(w->L[i * s.j + l] * w->unmixed[l]);
     for (idx l = 0; d && l < s.j; l++)
@@ -161,7 +170,10 @@ PB_INLINE double update_mean(Size s, Work *w, double *m, const double *y, const 
         }
         double v = value - dot(s, w->c.rows + i * s.stride, m);
         if (PB_UNLIKELY(w->precisions[i] == 0)) {
-            squares += contradicts(s, w, i, m, y ? d : NULL, given, v) ? INFINITY : 0;
+            double largest = 0;
+            for (idx a = 0; a < s.n; a++)
+                largest = larger(largest, fabs(m[a]));
+            squares += contradicts(w, i, largest, y ? d : NULL, given, v) ? INFINITY : 0;
             v = 0;
         }
         add_scaled(s, m, m, v, w->gains + i * s.stride);

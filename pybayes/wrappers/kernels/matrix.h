@@ -31,6 +31,8 @@ typedef enum {
     WIDE    /* any size; the only form that calls BLAS */
 } Form;
 
+/* Never pass one by value to a function that is not inlined: Clang then keeps it in memory, and
+ * specialises nothing. */
 typedef struct {
     Form form;
     idx n, j;
@@ -51,10 +53,27 @@ PB_INLINE idx padded(idx count) { return (count + LANES - 1) / LANES * LANES; }
 PB_INLINE idx smaller(idx a, idx b) { return a < b ? a : b; }
 PB_INLINE double larger(double a, double b) { return a > b ? a : b; } /* b if either is NaN */
 
+PB_INLINE Size tiny_size(idx n, idx j) { return (Size){TINY, n, j, LANES, LANES, NULL}; }
+
+PB_INLINE Size narrow_size(idx n, idx j, idx width)
+{
+    return (Size){NARROW, n, j, width, width, NULL};
+}
+
+/* Where a row is one vector, a call costs as much as the work, so nearly everything is inlined.
+ * Larger sizes share one copy of whatever is not in every step, which saves compile time. */
+PB_INLINE bool is_small(Size s) { return s.form != WIDE && s.width == LANES; }
+
+/* A small size again, from which the compiler can drop the code for others before inlining. */
+PB_INLINE Size known_small(Size s)
+{
+    return (Size){s.form == TINY ? TINY : NARROW, s.n, s.j, LANES, LANES, NULL};
+}
+
 /* Copy exactly n numbers: between a padded row and a caller's array. */
 PB_INLINE void copy_row(Size s, double *to, const double *from)
 {
-    if (s.form == TINY || s.n < LANES) {
+    if (s.form == TINY || (s.width <= LANES && s.n < LANES)) {
         for (idx a = 0; a < s.n; a++)
             to[a] = from[a];
         return;
@@ -64,15 +83,25 @@ PB_INLINE void copy_row(Size s, double *to, const double *from)
     vec_store(to + s.n - LANES, vec_load(from + s.n - LANES));
 }
 
+PB_NOINLINE void copy_wide_rows(idx n, double *to, idx to_stride, const double *from,
+                                idx from_stride)
+{
+    const Size s = {.form = WIDE, .n = n, .width = padded(n)};
+    for (idx a = 0; a < n; a++)
+        copy_row(s, to + a * to_stride, from + a * from_stride);
+}
+
 PB_INLINE void copy_rows(Size s, double *to, idx to_stride, const double *from, idx from_stride)
 {
     if (s.form == TINY) {
         UNROLLED_FOR (idx a = 0; a < s.n; a++)
             copy_row(s, to + a * to_stride, from + a * from_stride);
-        return;
+    } else if (s.form == NARROW) {
+        for (idx a = 0; a < s.n; a++)
+            copy_row(s, to + a * to_stride, from + a * from_stride);
+    } else {
+        copy_wide_rows(s.n, to, to_stride, from, from_stride);
     }
-    for (idx a = 0; a < s.n; a++)
-        copy_row(s, to + a * to_stride, from + a * from_stride);
 }
 
 PB_INLINE double dot(Size s, const double *x, const double *y)
@@ -277,6 +306,25 @@ PB_INLINE void transpose(Size s, double *to, const double *from)
             flip_block(s, to + b * s.stride + a, from + a * s.stride + b, false);
 }
 
+PB_INLINE void mirror_blocks(Size s, double *M)
+{
+    for (idx a = 0; a < s.width; a += LANES) {
+        for (idx b = 0; b < a; b += LANES)
+            flip_block(s, M + b * s.stride + a, M + a * s.stride + b, false);
+        flip_block(s, M + a * s.stride + a, M + a * s.stride + a, true);
+    }
+}
+
+PB_NOINLINE void mirror_wide(idx width, idx stride, double *M)
+{
+    switch (stride) {
+    case 8: mirror_blocks(narrow_size(0, 0, 8), M); break;
+    case 12: mirror_blocks(narrow_size(0, 0, 12), M); break;
+    case 16: mirror_blocks(narrow_size(0, 0, 16), M); break;
+    default: mirror_blocks((Size){.width = width, .stride = stride}, M);
+    }
+}
+
 /* Make M exactly symmetric, from its lower triangle. */
 PB_INLINE void mirror(Size s, double *M)
 {
@@ -284,12 +332,10 @@ PB_INLINE void mirror(Size s, double *M)
         UNROLLED_FOR (idx a = 1; a < s.n; a++)
             UNROLLED_FOR (idx b = 0; b < a; b++)
                 M[b * s.stride + a] = M[a * s.stride + b];
-        return;
-    }
-    for (idx a = 0; a < s.width; a += LANES) {
-        for (idx b = 0; b < a; b += LANES)
-            flip_block(s, M + b * s.stride + a, M + a * s.stride + b, false);
-        flip_block(s, M + a * s.stride + a, M + a * s.stride + a, true);
+    } else if (is_small(s)) {
+        flip_block(s, M, M, true);
+    } else {
+        mirror_wide(s.width, s.stride, M);
     }
 }
 
@@ -311,15 +357,27 @@ PB_INLINE void symmetrise(Size s, double *M, double *spare)
                       vec_mul(vec_all(0.5), vec_add(vec_load(M + at), vec_load(spare + at))));
 }
 
+PB_INLINE void average_covariance(idx n, idx stride, double *M, const double *from)
+{
+    for (idx a = 0; a < n; a++) {
+        M[a * stride + a] = from[a * n + a];
+        for (idx b = 0; b < a; b++)
+            M[a * stride + b] = M[b * stride + a] = 0.5 * (from[a * n + b] + from[b * n + a]);
+    }
+}
+
+PB_NOINLINE void load_wide_covariance(idx n, idx stride, double *M, const double *from)
+{
+    average_covariance(n, stride, M, from);
+}
+
 /* Read a caller's covariance, averaging away what asymmetry it was allowed. */
 PB_INLINE void load_covariance(Size s, double *M, const double *from)
 {
-    for (idx a = 0; a < s.n; a++) {
-        M[a * s.stride + a] = from[a * s.n + a];
-        for (idx b = 0; b < a; b++)
-            M[a * s.stride + b] = M[b * s.stride + a] =
-                0.5 * (from[a * s.n + b] + from[b * s.n + a]);
-    }
+    if (is_small(s))
+        average_covariance(s.n, LANES, M, from);
+    else
+        load_wide_covariance(s.n, s.stride, M, from);
 }
 
 /* Write a symmetric M to a caller's array, with no variance below zero. */

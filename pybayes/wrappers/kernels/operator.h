@@ -20,8 +20,14 @@ typedef struct {
     Shift shift; /* the longest */
 } Operator;
 
-/* Narrower matrices take so few vectors that skipping zeros costs more than it saves. */
-PB_INLINE bool may_be_sparse(Size s) { return s.form == WIDE || s.width > 12; }
+/* Up to this width a row is so few vectors that skipping zeros costs more than it saves. */
+#ifdef __AVX2__
+enum { DENSE_WIDTH = 12 };
+#else
+enum { DENSE_WIDTH = LANES };
+#endif
+
+PB_INLINE bool may_be_sparse(Size s) { return s.width > DENSE_WIDTH; }
 PB_INLINE bool is_sparse(Size s, const Operator *op) { return may_be_sparse(s) && op->sparse; }
 
 PB_INLINE Shift longest_shift(const Operator *op, idx count)
@@ -46,8 +52,9 @@ PB_INLINE Shift longest_shift(const Operator *op, idx count)
          i = i + 1 == shift.first ? shift.stop : i + 1)
 
 /* List the nonzeros of op's `count` rows, giving up if they are over a quarter of the entries. */
-PB_NOINLINE void find_nonzeros(Size s, Operator *op, idx count)
+PB_NOINLINE void find_nonzeros(const Size *size, Operator *op, idx count)
 {
+    const Size s = *size;
     idx found = 0;
     op->sparse = false;
     for (idx i = 0; i < count; i++) {
@@ -112,7 +119,7 @@ PB_INLINE void apply(Size s, double *out, const Operator *op, const Operator *ot
         out[i] = sparse_dot(s, op, i, x);
 }
 
-/* `sandwich` for an operator that is nearly all a shift, which moves a block of P diagonally. */
+/* An operator that is nearly all a shift moves a block of P diagonally. */
 PB_INLINE void shift_sandwich(Size s, double *P, const double *base, const Operator *op, double *F)
 {
     const Shift shift = op->shift;
@@ -139,19 +146,12 @@ PB_INLINE void shift_sandwich(Size s, double *P, const double *base, const Opera
         FOR_UNSHIFTED (b, shift, i + 1)
             P[i * s.stride + b] = (base ? base[i * s.stride + b] : 0) + sparse_dot(s, op, b, row);
     }
-    mirror(s, P);
 }
 
-/* P = base + op P op' for a symmetric P, where `other` is op's transpose. F is scratch. */
-PB_INLINE void sandwich(Size s, double *P, const double *base, const Operator *op,
-                        const Operator *other, double *F, double *band)
+/* The lower triangle of `sandwich` for a sparse operator. */
+PB_INLINE void sparse_sandwich(Size s, double *P, const double *base, const Operator *op, double *F,
+                               double *band)
 {
-    if (!is_sparse(s, op)) {
-        product(s, F, NULL, 1, plain(s, P), other->rows, s.n, s.n, WHOLE);
-        product(s, P, base, 1, plain(s, op->rows), F, s.n, s.n, LOWER);
-        mirror(s, P);
-        return;
-    }
     const idx unshifted = s.n - (op->shift.stop - op->shift.first);
     if (unshifted * unshifted <= 4 * s.n) {
         shift_sandwich(s, P, base, op, F);
@@ -171,6 +171,27 @@ PB_INLINE void sandwich(Size s, double *P, const double *base, const Operator *o
         Size lower = s;
         lower.width = padded(a + 1);
         sparse_row_times(lower, P + a * s.stride, base ? base + a * s.stride : NULL, op, a, F);
+    }
+}
+
+PB_NOINLINE void wide_sparse_sandwich(idx n, idx stride, double *P, const double *base,
+                                      const Operator *op, double *F, double *band)
+{
+    if (stride == 16) /* a trend and twelve seasons */
+        sparse_sandwich(narrow_size(n, 0, 16), P, base, op, F, band);
+    else
+        sparse_sandwich((Size){WIDE, n, 0, padded(n), stride}, P, base, op, F, band);
+}
+
+/* P = base + op P op' for a symmetric P, where `other` is op's transpose. F is scratch. */
+PB_INLINE void sandwich(Size s, double *P, const double *base, const Operator *op,
+                        const Operator *other, double *F, double *band)
+{
+    if (is_sparse(s, op)) {
+        wide_sparse_sandwich(s.n, s.stride, P, base, op, F, band);
+    } else {
+        product(s, F, NULL, 1, plain(s, P), other->rows, s.n, s.n, WHOLE);
+        product(s, P, base, 1, plain(s, op->rows), F, s.n, s.n, LOWER);
     }
     mirror(s, P);
 }

@@ -63,8 +63,9 @@ PB_INLINE double regression_terms(Size s, const double *S, idx a, double *mix)
 
 /* Replace a covariance by its root. A coordinate that earlier ones determine gets a row of zeros.
  */
-PB_NOINLINE void factor_in_place(Size s, double *M, double *weights)
+PB_NOINLINE void factor_in_place(idx n, idx stride, double *M, double *weights)
 {
+    const Size s = {.form = WIDE, .n = n, .width = padded(n), .stride = stride};
     for (idx a = 0; a < s.n; a++) {
         double *row = M + a * s.stride, variance = fabs(row[a]), floor = PB_PIVOT * s.n * variance;
         for (idx b = 0; b < a; b++)

@@ -50,9 +50,10 @@ PB_INLINE void tile(Size s, idx vectors, double *out, const double *base, double
         }
 }
 
-PB_NOINLINE void tiled_product(Size s, double *out, const double *base, double sign, Factor L,
-                               const double *B, idx rows, idx inner, Extent extent)
+PB_NOINLINE void tiled_product(idx width, idx stride, double *out, const double *base, double sign,
+                               Factor L, const double *B, idx rows, idx inner, Extent extent)
 {
+    const Size s = {.width = width, .stride = stride};
     for (idx b = 0; b < s.width; b += TILE * LANES)
         for (idx a = extent == LOWER ? b : 0; a < rows; a += 4) {
             idx vectors = ((extent == LOWER ? a + 4 : s.width) - b) / LANES, at = a * s.stride + b;
@@ -105,19 +106,19 @@ PB_INLINE PB_AVX512 void double_tile(Size s, idx vectors, __mmask8 last, double 
         }
 }
 
-PB_NOINLINE PB_AVX512 void avx512_product(Size s, double *out, const double *base, double sign,
-                                          Factor L, const double *B, idx rows, idx inner,
-                                          Extent extent)
+PB_NOINLINE PB_AVX512 void avx512_product(idx width, idx stride, double *out, const double *base,
+                                          double sign, Factor L, const double *B, idx rows,
+                                          idx inner, Extent extent)
 {
+    const Size s = {.width = width, .stride = stride};
     for (idx b = 0; b < s.width; b += DOUBLE_TILE * DOUBLE_LANES)
         for (idx a = extent == LOWER ? b : 0; a < rows; a += 4) {
             idx at = a * s.stride + b;
-            idx width =
-                smaller((extent == LOWER ? a + 4 : s.width) - b, DOUBLE_TILE * DOUBLE_LANES);
-            __mmask8 last = width % DOUBLE_LANES ? 0x0f : 0xff;
+            idx span = smaller((extent == LOWER ? a + 4 : width) - b, DOUBLE_TILE * DOUBLE_LANES);
+            __mmask8 last = span % DOUBLE_LANES ? 0x0f : 0xff;
             Factor some = {L.at + a * L.row, L.row, L.column};
             const double *start = base ? base + at : NULL;
-            switch ((width + LANES) / DOUBLE_LANES) {
+            switch ((span + LANES) / DOUBLE_LANES) {
             case 1: double_tile(s, 1, last, out + at, start, sign, some, B + b, inner); break;
             case 2: double_tile(s, 2, last, out + at, start, sign, some, B + b, inner); break;
             case 3: double_tile(s, 3, last, out + at, start, sign, some, B + b, inner); break;
@@ -128,19 +129,20 @@ PB_NOINLINE PB_AVX512 void avx512_product(Size s, double *out, const double *bas
 #endif
 
 /* BLAS is column-major, so it computes out' = B' L', in bands that skip most of a triangle. */
-PB_NOINLINE void blas_product(Size s, double *out, const double *base, double sign, Factor L,
-                              const double *B, idx rows, idx inner, Extent extent)
+PB_NOINLINE void blas_product(pb_dgemm *dgemm, idx n, int stride, double *out, const double *base,
+                              double sign, Factor L, const double *B, idx rows, idx inner,
+                              Extent extent)
 {
     idx band = extent == LOWER ? 64 : rows;
-    int depth = (int)inner, stride = (int)s.stride;
+    int depth = (int)inner;
     double keep = base != NULL;
     if (base && base != out)
-        memcpy(out, base, rows * s.stride * sizeof(double));
+        memcpy(out, base, rows * stride * sizeof(double));
     for (idx a = 0; a < rows; a += band) {
         int height = (int)smaller(band, rows - a);
-        int width = (int)(extent == LOWER ? a + height : s.n);
-        s.dgemm("N", L.column == 1 ? "N" : "T", &width, &height, &depth, &sign, (double *)B,
-                &stride, (double *)L.at + a * L.row, &stride, &keep, out + a * s.stride, &stride);
+        int width = (int)(extent == LOWER ? a + height : n);
+        dgemm("N", L.column == 1 ? "N" : "T", &width, &height, &depth, &sign, (double *)B, &stride,
+              (double *)L.at + a * L.row, &stride, &keep, out + a * stride, &stride);
     }
 }
 
@@ -158,13 +160,13 @@ PB_INLINE void product(Size s, double *out, const double *base, double sign, Fac
     } else if (s.form == NARROW && s.width == LANES && rows <= 4) {
         tile(s, 1, out, base, sign, L, B, inner);
     } else if (s.dgemm) {
-        blas_product(s, out, base, sign, L, B, rows, inner, extent);
+        blas_product(s.dgemm, s.n, (int)s.stride, out, base, sign, L, B, rows, inner, extent);
 #ifdef PB_AVX512
     } else if (s.avx512) {
-        avx512_product(s, out, base, sign, L, B, rows, inner, extent);
+        avx512_product(s.width, s.stride, out, base, sign, L, B, rows, inner, extent);
 #endif
     } else {
-        tiled_product(s, out, base, sign, L, B, rows, inner, extent);
+        tiled_product(s.width, s.stride, out, base, sign, L, B, rows, inner, extent);
     }
 }
 

@@ -70,7 +70,7 @@ PB_INLINE void predict_root(Size s, Work *w, Roots x, const pb_job *job, idx gro
     load_A(s, w, part_at(&job->A, group, t));
     if (Q != w->loaded_Q) {
         load_covariance(s, w->Q, w->loaded_Q = Q);
-        factor_in_place(wide_size(w), w->Q, x.u);
+        factor_in_place(s.n, s.stride, w->Q, x.u);
     }
     for (idx column = 0; column < w->columns; column++) {
         double *m = w->means + column * s.width;
@@ -305,30 +305,42 @@ PB_INLINE bool smooth_roots(Size s, Work *w, const pb_job *job, idx group, doubl
     return false;
 }
 
-PB_INLINE int sweep_groups(Size s, Work *w, const pb_job *job, double *roots, double *links)
-{
-    for (idx group = 0; group < job->groups; group++) {
-        if (group > 0 && s.form != TINY)
-            restore_padding(w);
-        if (filter_roots(s, w, job, group, roots + group * s.n * s.n, links)
-            || (links && smooth_roots(s, w, job, group, links)))
-            return 1;
-    }
-    return 0;
-}
+/* One group's pass, with a function for each case, in which the compiler knows the given sizes.
+ * It returns whether it was interrupted. */
+typedef struct {
+    bool (*filter)(Work *, const pb_job *, idx group, double *root, double *links);
+    bool (*smooth)(Work *, const pb_job *, idx group, double *links);
+} Passes;
+
+#define SPECIALISE(name, size)                                                                     \
+    static bool filter_##name(Work *w, const pb_job *job, idx group, double *root, double *links)  \
+    {                                                                                              \
+        return filter_roots(size, w, job, group, root, links);                                     \
+    }                                                                                              \
+    static bool smooth_##name(Work *w, const pb_job *job, idx group, double *links)                \
+    {                                                                                              \
+        return smooth_roots(size, w, job, group, links);                                           \
+    }                                                                                              \
+    static const Passes name = {filter_##name, smooth_##name};
+
+SPECIALISE(size_1, tiny_size(1, w->size.j))
+SPECIALISE(size_2, tiny_size(2, w->size.j))
+SPECIALISE(up_to_4, narrow_size(w->size.n, w->size.j, LANES))
+SPECIALISE(any_size, wide_size(w))
 
 static int sweep(Work *w, const pb_job *job, double *roots, double *links)
 {
-    const idx j = w->size.j;
+    const idx n = w->size.n;
+    const Passes passes = n == 1 ? size_1 : n == 2 ? size_2 : n <= 4 ? up_to_4 : any_size;
     (void)lay_out; /* kalman.c lays the workspace out */
-    switch (w->size.n) {
-    case 1: return sweep_groups((Size){TINY, 1, j, LANES, LANES, NULL}, w, job, roots, links);
-    case 2: return sweep_groups((Size){TINY, 2, j, LANES, LANES, NULL}, w, job, roots, links);
-    case 3:
-    case 4:
-        return sweep_groups((Size){NARROW, w->size.n, j, LANES, LANES, NULL}, w, job, roots, links);
+    for (idx group = 0; group < job->groups; group++) {
+        if (group > 0 && (n > 2 || w->exact))
+            restore_padding(w);
+        if (passes.filter(w, job, group, roots + group * n * n, links)
+            || (links && passes.smooth(w, job, group, links)))
+            return 1;
     }
-    return sweep_groups(wide_size(w), w, job, roots, links);
+    return 0;
 }
 
 const pb_square_root_kernels PB_EXPORT(pb_square_root) = {sweep};
