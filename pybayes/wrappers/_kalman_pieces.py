@@ -110,8 +110,11 @@ def drop_rounding(P: Array, terms: Array) -> Array:
         square = factor[:, :, None] * factor[:, None]
         kept, rest = kept + square, rest - square
     left = variances(kept) >= _NO_VARIANCE * terms
-    finite = np.isfinite(terms + variances(P)).all(1)[:, None, None]
-    return np.where(finite, kept * (left[:, :, None] & left[:, None]), P)
+    # If P came with older rounding, such as a tiny variance with covariances too large for it,
+    # the factors are not its own. It then stays, as it does after overflow.
+    allowed = SUSPECT * np.sqrt(terms)[:, :, None] * np.sqrt(terms)[:, None]
+    sound: Any = ((np.abs(rest) <= allowed) & (allowed < np.inf)).all((1, 2), keepdims=True)
+    return np.where(sound, kept * (left[:, :, None] & left[:, None]), P)
 
 
 def contradictions(

@@ -60,13 +60,10 @@ PB_NOINLINE void drop_rounding(Work *w, double *P)
 {
     const Size s = wide_size(w);
     const double *terms = terms_of_P(w);
-    double *rest = w->matrices[6], *factor = w->vectors[4];
-    for (idx a = 0; a < s.n; a++)
-        if (!isfinite(terms[a] + P[a * s.stride + a]))
-            return;
+    double *kept = w->matrices[5], *rest = w->matrices[6], *factor = w->vectors[4];
     for (idx a = 0; a < s.n; a++) {
         copy_row(s, rest + a * s.stride, P + a * s.stride);
-        clear(s, P + a * s.stride);
+        clear(s, kept + a * s.stride);
     }
     for (idx rank = 0; rank < s.n; rank++) {
         idx pivot = -1;
@@ -80,9 +77,19 @@ PB_NOINLINE void drop_rounding(Work *w, double *P)
         for (idx a = 0; a < s.n; a++)
             if (factor[a] != 0) {
                 add_scaled(s, rest + a * s.stride, rest + a * s.stride, -factor[a], factor);
-                add_scaled(s, P + a * s.stride, P + a * s.stride, factor[a], factor);
+                add_scaled(s, kept + a * s.stride, kept + a * s.stride, factor[a], factor);
             }
     }
+    /* If P came with older rounding, such as a tiny variance with covariances too large for it,
+     * the factors are not its own. It then stays, as it does after overflow. */
+    for (idx a = 0; a < s.n; a++) {
+        factor[a] = sqrt(terms[a]);
+        for (idx b = 0; b <= a; b++)
+            if (!(fabs(rest[a * s.stride + b]) <= PB_SUSPECT * factor[a] * factor[b]
+                  && terms[a] < INFINITY))
+                return;
+    }
+    copy_rows(s, P, s.stride, kept, s.stride);
     for (idx a = 0; a < s.n; a++)
         if (P[a * s.stride + a] < NO_VARIANCE * terms[a])
             for (idx b = 0; b < s.n; b++)
