@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,6 +42,10 @@ def takes_cond(function: Function, by_default: bool = False) -> bool:
         return True
     if isinstance(function, _UFUNC):
         return function.nin == 2
+    if type(function) is FunctionType and not (vars(function) or function.__defaults__):
+        code = function.__code__  # far quicker than a signature
+        if code.co_argcount in (1, 2) and not code.co_flags & inspect.CO_VARARGS:
+            return code.co_argcount == 2
     try:
         signature = inspect.signature(function)
     except ValueError:  # a built-in that does not say

@@ -10,7 +10,7 @@ import pybayes._core.arrays as arrays
 import pybayes._core.sweeps as sweeps
 from pybayes._core.types import Array, Part, System
 from pybayes.filters.base import Estimates, blank_estimates
-from pybayes.filters.gaussian import gate_limits
+from pybayes.filters.gaussian import check_rejections, gate_limits
 from pybayes.wrappers._nonlinear import wrapped
 
 
@@ -39,7 +39,7 @@ class Record(NamedTuple):
     tape: Linearization | None
 
 
-class Mixture(NamedTuple):
+class Modes(NamedTuple):
     """The state of K interacting modes, which `advance_mixture` moves along a series."""
 
     transition: Array
@@ -71,7 +71,9 @@ def blank_record(steps: int, n: int, j: int, smooth: bool, gate: float | None) -
     return Record(limits, *blank_estimates(steps, n), np.empty(steps), tape)
 
 
-def estimates(record: Record, prior_cov: Array, angles: Array, gated: bool) -> Estimates:
+def estimates(
+    record: Record, series: Array, prior_cov: Array, angles: Array, gated: bool
+) -> Estimates:
     """The filtered moments of a full record, or the smoothed ones if it has a tape."""
     means, covs, tape = record.means, record.covs, record.tape
     if tape is not None and len(means):
@@ -85,4 +87,5 @@ def estimates(record: Record, prior_cov: Array, angles: Array, gated: bool) -> E
     out = Estimates(means, covs, record.log_likelihoods)
     if gated:
         out.rejected = record.rejected != 0
+        check_rejections(out.rejected, series)
     return out

@@ -35,14 +35,32 @@ def as_system(parts: dict[str, Any], controls: Array) -> System:
     return System(parts["A"], parts["Q"], parts["C"], parts["R"], b, d)
 
 
+def as_one_matrix(value: Any, shape: arrays.Shape, name: str) -> Array:
+    """Convert to an array of `shape`, in any layout."""
+    array = arrays.as_floats(value, name)
+    try:
+        arrays.check_shape(array, shape, name)
+    except ValueError as error:
+        cure = f"; if its first axis is time, give PerStep({name})" if array.ndim == 3 else ""
+        raise ValueError(f"{error}{cure}") from None
+    return array
+
+
+def as_stack(array: Array, count: int | str, shape: tuple[int, int], name: str) -> Array:
+    """Check `count` matrices of `shape`; numbers will do for 1 x 1 ones."""
+    if shape == (1, 1) and array.ndim == 1:
+        array = array[:, np.newaxis, np.newaxis]
+    return arrays.as_array(array, (count, *shape), name)
+
+
 def _as_part(value: Any, steps: int, shape: tuple[int, int], name: str) -> Part:
     index = None
     if not isinstance(value, PerStep):
-        values = arrays.as_array(value, shape, name)
+        values = arrays.as_array(as_one_matrix(value, shape, name), shape, name)
     elif value.index is None:
-        values = arrays.as_array(value.array, (steps, *shape), name)
+        values = as_stack(value.array, steps, shape, name)
     else:
-        values = arrays.as_array(value.array, ("K", *shape), name)
+        values = as_stack(value.array, "K", shape, name)
         index = arrays.as_index(value.index, len(values), f"the index of {name}")
         arrays.check_shape(index, (steps,), f"the index of {name}")
     if name in "QR":

@@ -12,6 +12,7 @@ from pybayes._core.arrays import PerStep
 from pybayes._core.callbacks import Callback, is_function, takes_cond
 from pybayes._core.state import TrackedArray, TrackedCovariance
 from pybayes._core.types import Array
+from pybayes.filters._series import as_one_matrix, as_stack
 
 
 class NoiseCallback(Callback):
@@ -47,6 +48,8 @@ class Term:
         self._calls: list[Any] = [None, None]  # without a condition, and with one
         is_noise = name in ("Q", "R")
         if is_function(value):
+            if is_noise:
+                _check_state_is_first(value, name)
             if name in ("f", "h"):
                 self.callback = Callback(value, name, shape[:1], vectorized)
             else:
@@ -58,9 +61,9 @@ class Term:
             if not (value is None and name.endswith("jacobian")):
                 raise TypeError(f"{name} must be callable, a matrix or a PerStep, got {value!r}")
         elif is_noise:
-            self._matrix = TrackedCovariance(value, shape[0], name)
+            self._matrix = TrackedCovariance(as_one_matrix(value, shape, name), shape[0], name)
         else:
-            self._matrix = TrackedArray(value, shape, name)
+            self._matrix = TrackedArray(as_one_matrix(value, shape, name), shape, name)
 
     def value(self) -> Any:
         """What the user gave, or the array that it was converted to."""
@@ -114,12 +117,19 @@ class Term:
         return self._calls[has_cond]
 
     def _checked(self, stack: Array) -> Array:
-        if self.shape == (1, 1) and stack.ndim == 1:
-            stack = stack[:, np.newaxis, np.newaxis]
-        stack = arrays.as_array(stack, ("T", *self.shape), self.name)
+        stack = as_stack(stack, "T", self.shape, self.name)
         if self.name in ("Q", "R"):
             arrays.check_covariance(stack, self.name)
         return stack
+
+
+def _check_state_is_first(function: Any, name: str) -> None:
+    """Refuse ``Q(dt)``, which would get the state and might well return a covariance."""
+    code = getattr(getattr(function, "py_func", function), "__code__", None)
+    if code is not None and code.co_argcount:
+        first = code.co_varnames[min(hasattr(function, "__self__"), code.co_argcount - 1)]
+        if first in ("dt", "cond"):
+            raise TypeError(f"{name} gets the state first: write it as {name}(x, {first})")
 
 
 def count_outputs(terms: dict[str, Any], mean: Array, cond: Any, vectorized: bool) -> int:
@@ -129,7 +139,7 @@ def count_outputs(terms: dict[str, Any], mean: Array, cond: Any, vectorized: boo
         if value is not None and not is_function(value) and not isinstance(value, str):
             if isinstance(value, PerStep):
                 return value.array.shape[1] if value.array.ndim > 1 else 1
-            matrix = arrays.as_array(value, ("j", "j" if name == "R" else "n"), name)
+            matrix = as_one_matrix(value, ("j", "j" if name == "R" else "n"), name)
             return arrays.as_count(len(matrix), 1, f"the number of rows of {name}")
     for name in ("R", "h"):
         function = terms[name]

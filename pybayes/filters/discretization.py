@@ -44,6 +44,8 @@ def discretize(F: ArrayLike, Qc: ArrayLike, dt: ArrayLike) -> tuple[Array, Array
     arrays.check_shape(drift, (n, n), "F")
     density = arrays.as_array(Qc, (n, n), "Qc")
     arrays.check_covariance(density, "Qc")
+    if hasattr(dt, "total_seconds") or np.asarray(dt).dtype.kind == "m":
+        raise TypeError("dt must be in the time unit of F, such as dt / np.timedelta64(1, 's')")
     times = arrays.as_floats(dt, "dt").copy()
     arrays.check_finite(times, "dt")
     if (times < 0).any():

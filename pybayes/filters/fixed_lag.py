@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 import pybayes._core.arrays as arrays
 import pybayes.wrappers._numpy as _numpy
+from pybayes._core.callbacks import is_function
 from pybayes._core.state import Saveable
 from pybayes.filters._smoother import smooth_filtered
 from pybayes.filters.base import Estimates, blank_estimates
@@ -258,7 +259,9 @@ def _kept(value: Any) -> Any:
     """A copy of an argument that its owner may fill again."""
     if isinstance(value, dict):
         return {key: _kept(item) for key, item in value.items()}
-    return copy.deepcopy(value) if isinstance(value, list) else _kept_array(value)
+    if value is None or isinstance(value, np.ndarray) or is_function(value):
+        return _kept_array(value)
+    return copy.deepcopy(value)
 
 
 def _kept_array(value: Any) -> Any:

@@ -22,6 +22,7 @@ from pybayes.wrappers._numpy import Tracked
 
 NO_ANGLES: Any = np.empty(0, np.intp)
 
+_LOST = 10  # so many rejections in a row are no outliers
 _HALVES = ("predict", "update")
 # If one of these is overridden, a series must call them step by step.
 STEP_METHODS = ("bayes", *_HALVES, "posterior", "evidence_log")
@@ -292,6 +293,8 @@ class GaussianFilter(Filter):
                 if smooth:
                     transitions.append(self._finish_recording(cond))
                     self._start_recording()
+            if gate is not None:
+                check_rejections(rejected, series)
         except BaseException:
             self._roll_back(checkpoint)
             raise
@@ -408,12 +411,24 @@ def gate_limits(gate: float, j: int) -> Array:
     from scipy.special import chdtri
 
     probability = arrays.as_number(gate, "gate")
-    if not 0 < probability <= 1:
+    if not 0.5 <= probability <= 1:
         raise ValueError(
             f"gate must be the probability that a sound observation passes, such as 0.999; "
             f"got {probability}"
         )
     return np.append(np.inf, chdtri(np.arange(1, j + 1), 1 - probability))
+
+
+def check_rejections(rejected: Any, series: Array) -> None:
+    """Warn if a gate has shut out the end of a series: the filter has lost its track for good."""
+    passed = np.flatnonzero(~(rejected | np.isnan(series).all(axis=1)))
+    lost = np.flatnonzero(rejected)
+    lost = lost[lost > passed.max(initial=-1)]
+    if len(lost) >= _LOST:
+        warn(
+            f"the gate rejected every observation from ys[{lost[0]}] on, so the estimates there "
+            f"are mere predictions. Widen the prior, Q or R, or restart the filter at that step"
+        )
 
 
 def log_likelihood(filt: GaussianFilter, ys: ArrayLike, conds: ArrayLike | None) -> float:

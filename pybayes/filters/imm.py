@@ -17,7 +17,7 @@ import pybayes.wrappers._numpy as _numpy
 from pybayes._core.errors import name_step
 from pybayes._core.state import TrackedArray
 from pybayes._core.types import Array
-from pybayes.filters._record import Mixture, Record, as_conds, blank_record, estimates
+from pybayes.filters._record import Modes, Record, as_conds, blank_record, estimates
 from pybayes.filters.base import Estimates
 from pybayes.filters.gaussian import (
     NO_ANGLES,
@@ -186,10 +186,10 @@ class IMMFilter(GaussianFilter):
                 record.means[t], record.covs[t], record.log_likelihoods[t] = [x[0] for x in out]
                 record.rejected[t] = out.rejected is not None and out.rejected[0]
                 t = self._sweep(series, controls, record, t + 1) if t + 2 < steps else t + 1
+            return estimates(record, series, arrays.NOTHING, self._state_angles, gate is not None)
         except BaseException:
             self._roll_back(checkpoint)
             raise
-        return estimates(record, self._P._cov.snapshot, self._state_angles, gate is not None)
 
     def _can_sweep(self) -> bool:
         """Whether a step runs none of the user's Python, and the kernel knows every mode."""
@@ -214,7 +214,7 @@ class IMMFilter(GaussianFilter):
             else:
                 modes.append(_linear_mode(mode))
         means, covs = map(np.array, self._moments(True))
-        mixture = Mixture(
+        mixture = Modes(
             self._transition.checked(), self._probs.checked().copy(), means, covs,
             self._state_angles, _angles_of(self._filters, False), np.array([start, 0], np.intp),
         )  # fmt: skip

@@ -12,6 +12,7 @@ import pybayes.wrappers._densities as _densities
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._nonlinear as _nonlinear
 import pybayes.wrappers._numpy as _numpy
+from pybayes._core.arrays import PerStep
 from pybayes._core.state import TrackedArray, TrackedCovariance
 from pybayes._core.types import Array, System, Trace
 from pybayes.filters._series import as_parts, as_system, sweep_series
@@ -23,6 +24,7 @@ from pybayes.filters.gaussian import (
     GaussianFilter,
     ImpossibleError,
     blank_outputs,
+    check_rejections,
     gate_limits,
 )
 from pybayes.pdfs.gauss import GaussPdf
@@ -55,6 +57,14 @@ class KalmanFilter(GaussianFilter):
         edited in place between steps. A float64 array is kept by reference.
     state_pdf : GaussPdf
         The prior. This object becomes the posterior `P`, so give each filter its own.
+
+    Examples
+    --------
+    >>> prior = pb.GaussPdf([0], [[1]])
+    >>> kalman = pb.KalmanFilter([[1]], C=[[1]], Q=[[1]], R=[[2]], state_pdf=prior)
+    >>> _ = kalman.bayes(4)
+    >>> kalman.posterior().mean().round(6), kalman.posterior().variance().round(6)
+    (array([2.]), array([1.]))
     """
 
     __slots__ = ("_A", "_B", "_C", "_D", "_Q", "_R", "_k", "_latest", "_sensors", "_stepper")
@@ -78,6 +88,9 @@ class KalmanFilter(GaussianFilter):
     def _set_model(
         self, A: Any, B: Any, C: Any, D: Any, Q: Any, R: Any, state_pdf: GaussPdf
     ) -> None:
+        for matrix in (A, B, C, D, Q, R):
+            if type(matrix) is PerStep:
+                raise TypeError("give a PerStep to run() or smooth(), as in run(ys, Q=PerStep(Qs))")
         self._A = TrackedArray(A, ("n", "n"), "A")
         n = len(self._A.array)
         arrays.check_shape(self._A.array, (n, n), "A")
@@ -100,10 +113,12 @@ class KalmanFilter(GaussianFilter):
 
     @property
     def k(self) -> int:
+        """The length of the control input."""
         return self._k
 
     @property
     def A(self) -> Array:
+        """The transition, shape (n, n)."""
         return self._A.array
 
     @A.setter
@@ -112,6 +127,7 @@ class KalmanFilter(GaussianFilter):
 
     @property
     def B(self) -> Array | None:
+        """The effect of the control input on the state, shape (n, k), or None."""
         return None if self._B is None else self._B.array
 
     @B.setter
@@ -120,6 +136,7 @@ class KalmanFilter(GaussianFilter):
 
     @property
     def C(self) -> Array:
+        """The sensor, shape (j, n)."""
         return self._C.array
 
     @C.setter
@@ -128,6 +145,7 @@ class KalmanFilter(GaussianFilter):
 
     @property
     def D(self) -> Array | None:
+        """The effect of the control input on the outputs, shape (j, k), or None."""
         return None if self._D is None else self._D.array
 
     @D.setter
@@ -136,6 +154,7 @@ class KalmanFilter(GaussianFilter):
 
     @property
     def Q(self) -> Array:
+        """The covariance of the process noise, shape (n, n)."""
         return self._Q.array
 
     @Q.setter
@@ -144,6 +163,7 @@ class KalmanFilter(GaussianFilter):
 
     @property
     def R(self) -> Array:
+        """The covariance of the observation noise, shape (j, j)."""
         return self._R.array
 
     @R.setter
@@ -339,6 +359,7 @@ class KalmanFilter(GaussianFilter):
         rejected = None
         if gate is not None:
             rejected = self._outliers(series, controls, {x: parts[x] for x in given}, gate)
+            check_rejections(rejected, series)
             series = np.where(rejected[:, None], np.nan, series)
         trace = self._trace(as_system(parts, controls), series, smooth)
         if steps:

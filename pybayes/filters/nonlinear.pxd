@@ -29,8 +29,11 @@ cdef class NonlinearFilter(GaussianFilter):
     cpdef double evidence_log(self, yt) except? -1
     @cython.locals(stepper=Stepper, term=Term)
     cdef _forecast(self)
+    cdef _run(self, ys, conds, bint smooth, gate, dict terms)
+    @cython.locals(term=Term)
+    cdef list _terms_with(self, dict given, Py_ssize_t steps)
     @cython.locals(start=Py_ssize_t, stretch=Py_ssize_t, steps=Py_ssize_t)
-    cdef _run(self, ys, conds, bint smooth, gate)
+    cdef _sweep(self, series, conds, bint smooth, gate)
     cdef bint _is_customised(self) except -1
     @cython.locals(term=Term)
     cdef bint _is_compiled(self) except -1

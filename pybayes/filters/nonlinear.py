@@ -13,6 +13,7 @@ import pybayes.wrappers._linearized as _linearized
 from pybayes._core.arrays import PerStep
 from pybayes._core.callbacks import Function
 from pybayes._core.errors import name_step
+from pybayes._core.types import Array
 from pybayes.filters._record import as_conds, blank_record, estimates
 from pybayes.filters._term import Term, count_outputs
 from pybayes.filters.base import Estimates
@@ -227,7 +228,10 @@ class NonlinearFilter(GaussianFilter):
             )  # fmt: skip
             _raise_for(status)
         except Exception as failure:
-            name_step(failure, f"at step {max(step + stepper.completed, 0)}")
+            place = f"at step {max(step + stepper.completed, 0)}"
+            if has_cond and conds.shape[-1] == 1 and "with a sequence" in str(failure):
+                place += " (cond is a vector, so a number in it is cond[0])"
+            name_step(failure, place)
             raise
 
         cov_before = None if self._recorded is None else self._P._cov.snapshot
@@ -272,25 +276,80 @@ class NonlinearFilter(GaussianFilter):
         self._observed_angles, self._steppers[self._j] = self._sensor_angles, stepper
 
     def run(
-        self, ys: ArrayLike, conds: ArrayLike | None = None, *, gate: float | None = None
+        self,
+        ys: ArrayLike,
+        conds: ArrayLike | None = None,
+        *,
+        gate: float | None = None,
+        **terms: Any,
     ) -> Estimates:
-        return self._run(ys, conds, False, gate)
+        """Filter a series, leaving the filter where one `bayes` call a step would.
+
+        The filter's present state is the prior, on the step before ``ys[0]``.
+
+        Parameters
+        ----------
+        ys : array_like, (T, j) or (T,)
+            Observations, NaN where missing.
+        conds : array_like, (T, k) or (T,), optional
+            The condition of each step.
+        gate : float, optional
+            A probability, such as 0.999. An observation whose `nis` is above that quantile of its
+            chi-square distribution counts as missing, and is marked in `Estimates.rejected`.
+        **terms : PerStep, array_like or callable
+            Any of ``f h Q R`` and the Jacobians, for this call only. Entry t of a `PerStep`
+            transition leads up to observation t. Another f or h does not get the filter's Jacobian.
+        """
+        return self._run(ys, conds, False, gate, terms)
 
     def smooth(
-        self, ys: ArrayLike, conds: ArrayLike | None = None, *, gate: float | None = None
+        self,
+        ys: ArrayLike,
+        conds: ArrayLike | None = None,
+        *,
+        gate: float | None = None,
+        **terms: Any,
     ) -> Estimates:
         """As `run`, but each step's moments are given all of `ys`.
 
         This is the Rauch-Tung-Striebel smoother of the model as the filter linearised it, so it
         calls f and h no more often than `run` does.
         """
-        return self._run(ys, conds, True, gate)
+        return self._run(ys, conds, True, gate, terms)
 
-    def _run(self, ys: Any, conds: Any, smooth: bool, gate: float | None) -> Estimates:
+    def _run(
+        self, ys: Any, conds: Any, smooth: bool, gate: float | None, terms: dict[str, Any]
+    ) -> Estimates:
         if not self._j:
             rows = as_conds(conds)
             self._find_outputs(None if rows is None else rows[0], {})
-        series = arrays.as_series(ys, self._j, "ys")
+        series, own = arrays.as_series(ys, self._j, "ys"), self._terms
+        given = {name: value for name, value in terms.items() if value is not None}
+        if not given:
+            return self._sweep(series, conds, smooth, gate)
+        self._terms = self._terms_with(given, len(series))
+        try:
+            return self._sweep(series, conds, smooth, gate)
+        finally:
+            self._terms = own
+
+    def _terms_with(self, given: dict[str, Any], steps: int) -> list[Term]:
+        """The model with other values for some terms, for the next `steps` steps."""
+        for name, value in given.items():
+            if name not in self._names:
+                known = " ".join(self._names)
+                raise TypeError(f"unexpected argument {name!r}: the terms are {known}")
+            if self._overrides((name,)):
+                raise TypeError(f"{type(self).__name__} overrides {name}, so it takes none here")
+            if isinstance(value, PerStep) and len(value) != steps:
+                raise ValueError(f"{name} has values for {len(value)} steps, but ys has {steps}")
+        terms = self._terms[:]
+        for i, term in enumerate(self._terms):
+            if term.name in given or term.name.removesuffix("_jacobian") in given:
+                terms[i] = term.replaced(given.get(term.name), self._steps)
+        return terms
+
+    def _sweep(self, series: Array, conds: Any, smooth: bool, gate: float | None) -> Estimates:
         if self._is_customised():
             return self._run_by_steps(series, conds, smooth, gate)
         steps, stretch = len(series), len(series) if self._is_compiled() else 1
@@ -299,7 +358,7 @@ class NonlinearFilter(GaussianFilter):
         try:
             for start in range(0, steps, max(stretch, 1)):
                 self._advance(True, series, conds, None, record, start, start + stretch)
-            return estimates(record, prior_cov, self._state_angles, gate is not None)
+            return estimates(record, series, prior_cov, self._state_angles, gate is not None)
         except BaseException:
             self._roll_back(checkpoint)
             raise

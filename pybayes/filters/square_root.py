@@ -31,6 +31,14 @@ class SquareRootKalmanFilter(KalmanFilter):
     P_sqr : ndarray, (n, n)
         A copy of the upper triangular root, with ``P_sqr.T @ P_sqr`` the covariance ``P.R``.
         Assign any (k, n) root to set both. If ``P.R`` is changed, it is factored afresh.
+
+    Examples
+    --------
+    >>> prior = pb.GaussPdf([0], [[1e30]])
+    >>> kalman = pb.SquareRootKalmanFilter([[1]], C=[[1]], Q=[[0]], R=[[9]], state_pdf=prior)
+    >>> kalman.update(5)
+    >>> kalman.P_sqr.round(6)
+    array([[3.]])
     """
 
     __slots__ = ("_root", "_squared")

@@ -81,7 +81,7 @@ def test_a_random_walk():
         ([[0]], [[-1]], 1, ValueError, "Qc must be positive"),
         ([[0]], [[1]], [1, -1], ValueError, "in order"),
         ([[0]], [[1]], [1, np.nan], ValueError, "dt must be finite"),
-        ([[0]], [[1]], np.timedelta64(1, "s"), TypeError, "dt must hold real"),
+        ([[0]], [[1]], np.timedelta64(1, "s"), TypeError, "time unit of F"),
         ([[1]], [[1]], 1e4, FloatingPointError, "unstable"),
         ([[1]], [[0]], 1e4, FloatingPointError, "unstable"),
     ],

@@ -75,7 +75,7 @@ def test_a_late_observation_of_another_sensor(kind):
         step(in_order, t, YS[t])
         if t == 1:
             in_order.update(y, **gaussian_filters.sensor(kind, C, R))
-    late.update(y, delay=2, **gaussian_filters.sensor(kind, C, R))
+    late.update(y, delay=2, **gaussian_filters.sensor(kind, C, tuple(R)))
     y[:] = R[:] = 99  # the caller fills them again
     for smoother in (late, in_order):
         smoother.update(YS[5], delay=3)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -115,7 +116,7 @@ def test_a_gate_lets_a_bearing_wrap(make):
 
 
 @every_kind
-@pytest.mark.parametrize("gate", [0, 9.21, np.nan])
+@pytest.mark.parametrize("gate", [0, 0.01, 9.21, np.nan])
 def test_a_gate_is_a_probability(kind, gate):
     filt = unit(kind)
     with pytest.raises(ValueError, match="gate must be"):
@@ -229,3 +230,31 @@ def test_what_shares_nothing_is_not_told(kind):
         other.bayes(5)
     unit(kind, prior=copy.deepcopy(prior)).bayes(5)
     assert_allclose(prior.mu, [2])
+
+
+@every_kind
+@pytest.mark.parametrize("by_steps", [False, True])
+def test_a_gate_that_shuts_out_the_rest_is_told(kind, by_steps):
+    filt, ys = unit(kind), [0, 50, 0, np.nan, *[50] * 10, np.nan]
+    if by_steps:
+        filt.posterior = filt.posterior
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(pb.PyBayesWarning, match=r"from ys\[4\] on"):
+            filt.run(ys, gate=0.999)
+    assert filt.P.R == 1
+    assert filt.run([*ys, 0], gate=0.999).rejected.sum() == 11
+
+
+@pytest.mark.parametrize("kind", SINGLE)
+def test_noise_for_one_call_may_vary(kind):
+    filt = unit(kind)
+    assert_allclose(filt.smooth([6, 6], R=pb.PerStep([1, 0.25])).means, 5)
+    assert filt.R == 1
+    with pytest.raises(ValueError, match=r"give PerStep\(Q\)"):
+        filt.run([1, 2], Q=np.ones((2, 1, 1)))
+    with pytest.raises(ValueError, match="Q"):
+        filt.run([1, 2], Q=pb.PerStep([1, 2, 3]))
+    with pytest.raises(TypeError, match="unexpected argument 'H'"):
+        filt.run([1, 2], H=[[1]])
+    assert_allclose(filt.run([12]).means, 6)

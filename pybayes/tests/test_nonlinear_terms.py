@@ -237,3 +237,28 @@ def test_scoring_an_observation_changes_nothing(kind):
     assert_allclose(tracker.innovation_of([6, 2], **other).nis, 16 / 4 + 4 / 2, 1e-6)
     assert_allclose(tracker.innovation_of(4).nis, 9 / 1.5, 1e-6)
     assert_allclose([tracker.P.mu[0], tracker.P.R[0, 0], tracker.nis], [1, 0.5, 2], 1e-6)
+
+
+def test_another_function_for_one_call_has_its_own_jacobian():
+    tracker = ExtendedKalmanFilter(same, same, ZERO, ONE, GaussPdf([0], ONE), h_jacobian=ONE)
+    assert_allclose(tracker.run([5], h=lambda x: 2 * x).means, 2)
+    assert (tracker.h, tracker.h_jacobian) == (same, 1)
+
+
+@each_class
+def test_slips_with_a_time_step_are_told(cls):
+    with pytest.raises(TypeError, match=r"Q\(x, dt\)"):
+        cls(same, same, lambda dt: dt, ONE, GaussPdf([5], ONE))
+    f, eye = lambda x, dt: [x[0] + dt * x[1], x[1]], np.eye(2)
+    with pytest.raises(ValueError, match=r"cond\[0\]"):
+        cls(f, same, eye, eye, GaussPdf([0, 0], eye)).predict(0.1)
+
+
+@each_kind
+def test_a_variance_that_cancels_is_none(kind):
+    total = [[1, 0, 0], [0, 1, 0], [0.3, 0.7, 0]]  # and then its difference from that mix
+    gap, cov = [[1, 0, 0], [0, 1, 0], [-0.3, -0.7, 1]], [[1.1, 0.2, 0], [0.2, 0.9, 0], [0, 0, 0]]
+    tracker = kind(
+        PerStep([total, gap]), [[0, 0, 1]], np.zeros((3, 3)), ZERO, GaussPdf([0] * 3, cov)
+    )
+    assert_allclose(tracker.run([NAN, 0]).log_likelihoods, 0, atol=1e-15)

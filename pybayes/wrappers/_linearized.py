@@ -304,7 +304,7 @@ def advance_mixture(
 ) -> None:
     """Take steps of interacting modes, each a `Stepper` and its two halves, up to `stop`.
 
-    `mixture` is a `filters._record.Mixture`, whose arrays are changed. It ends early, before a step
+    `mixture` is a `filters._record.Modes`, whose arrays are changed. It ends early, before a step
     that overflows or that a mode rules out.
     """
     steppers, angles = [mode[0] for mode in modes], mixture.state_angles
