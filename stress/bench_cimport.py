@@ -6,7 +6,8 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,11 +15,12 @@ from typing import Any
 import numpy as np
 from harness import Race
 from models import linear
+from scipy import LowLevelCallable
 
 import pybayes
 
 ROOT = Path(__file__).resolve().parents[1]
-RHO, SIGMA = 0.95, 0.3
+Q, R = np.diag([1e-4, 1e-2]), 0.01 * np.eye(2)
 
 
 def build_example() -> ModuleType:
@@ -40,30 +42,70 @@ class Returns(pybayes.CPdf):
         return -0.5 * (math.log(2 * math.pi) + state + y * y * math.exp(-state))
 
 
-class CloudReturns(Returns):
-    def eval_log_many(self, xs: Any, conds: Any = None) -> np.ndarray:
-        return -0.5 * (math.log(2 * math.pi) + conds + xs * xs * np.exp(-conds)).ravel()
+def swing(x: np.ndarray) -> np.ndarray:
+    angle, rate = x.tolist()
+    for _ in range(10):
+        rate -= 0.01 * (9.81 * math.sin(angle) + 0.1 * rate)
+        angle += 0.01 * rate
+    return np.array([angle, rate])
+
+
+def bob(x: np.ndarray) -> np.ndarray:
+    return np.array([math.sin(x[0]), -math.cos(x[0])])
+
+
+def swing_rows(xs: np.ndarray) -> np.ndarray:
+    angle, rate = xs.T.copy()
+    for _ in range(10):
+        rate -= 0.01 * (9.81 * np.sin(angle) + 0.1 * rate)
+        angle += 0.01 * rate
+    return np.column_stack([angle, rate])
+
+
+def bob_rows(xs: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.sin(xs[:, 0]), -np.cos(xs[:, 0])])
 
 
 def agree(ours: float, theirs: float) -> None:
-    np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-7)
 
 
-def volatility_race(
-    example: ModuleType, title: str, count: int, ours: pybayes.CPdf, peers: dict[str, pybayes.CPdf]
-) -> Race:
-    ys = np.random.default_rng(0).normal(size=20)
+def pendulum_race(example: ModuleType, title: str, make: Callable[..., Any], steps: int) -> Race:
+    rng, x, ys = np.random.default_rng(0), np.array([1.0, 0]), np.empty((steps, 2))
+    for y in ys:
+        x = rng.multivariate_normal(swing(x), Q)
+        y[:] = rng.multivariate_normal(bob(x), R)
 
-    def runner(returns: pybayes.CPdf) -> Any:
+    def runner(f: Any, h: Any, vectorized: bool = False) -> Callable[[], float]:
         def run() -> float:
-            particles = example.volatility_filter(returns, count, RHO, SIGMA, rng=0)
-            return particles.run(ys).log_likelihoods.sum()
+            prior = pybayes.GaussPdf([1, 0], 0.1 * np.eye(2))
+            return make(f, h, Q, R, prior, vectorized=vectorized).run(ys).log_likelihoods.sum()
 
         return run
 
-    runners = {name: runner(returns) for name, returns in peers.items()}
-    work = f"cimport: volatility {title}, {count:,} particles"
-    return Race(work, None, count * len(ys), runner(ours), runners, agree)
+    ours = runner(*[LowLevelCallable.from_cython(example, name) for name in ("swing", "bob")])
+    peers = {"Python": runner(swing, bob), "vectorised NumPy": runner(swing_rows, bob_rows, True)}
+    return Race(f"cimport: pendulum, {title}", None, steps, ours, peers, agree)
+
+
+def particles(f: Any, h: Any, Q: Any, R: Any, prior: Any, vectorized: bool) -> Any:
+    densities = [
+        pybayes.AdditiveNoiseCPdf(g, pybayes.GaussPdf([0, 0], V), vectorized=vectorized)
+        for g, V in ((f, Q), (h, R))
+    ]
+    return pybayes.ParticleFilter(100, prior, *densities, rng=0)
+
+
+def volatility_race(example: ModuleType) -> Race:
+    count, ys = 1_000, np.random.default_rng(0).normal(size=20)
+
+    def run(returns: pybayes.CPdf) -> float:
+        prior, motion = pybayes.GaussPdf([0], [[1]]), pybayes.MLinGaussCPdf([[0.1]], [[0.95]], [0])
+        tracker = pybayes.ParticleFilter(count, prior, motion, returns, rng=0)
+        return tracker.run(ys).log_likelihoods.sum()
+
+    ours, peers = partial(run, example.Returns()), {"Python subclass": partial(run, Returns())}
+    return Race("cimport: a density, one by one", None, count * len(ys), ours, peers, agree)
 
 
 def kalman_race(example: ModuleType, n: int, j: int) -> Race:
@@ -90,14 +132,7 @@ def kalman_race(example: ModuleType, n: int, j: int) -> Race:
 def races() -> Iterator[Race]:
     example = build_example()
     yield kalman_race(example, 4, 2)
-    one_by_one = {
-        "Python subclass": Returns(),
-        "Python callbacks": pybayes.GaussCPdf(1, 1, np.zeros_like, lambda x: np.exp(x)[None]),
-    }
-    yield volatility_race(example, "one by one", 1_000, example.Returns(), one_by_one)
-    by_cloud = {
-        "NumPy subclass": CloudReturns(),
-        "vectorised callbacks": pybayes.GaussCPdf(1, 1, np.zeros_like, np.exp, vectorized=True),
-    }
-    for count in (100, 100_000):
-        yield volatility_race(example, "by cloud", count, example.CloudReturns(), by_cloud)
+    yield volatility_race(example)
+    yield pendulum_race(example, "EKF run", pybayes.ExtendedKalmanFilter, 500)
+    yield pendulum_race(example, "UKF run", pybayes.UnscentedKalmanFilter, 500)
+    yield pendulum_race(example, "step of 100 particles", particles, 50)

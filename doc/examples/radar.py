@@ -1,87 +1,127 @@
-"""Track a ship by range and bearing with an extended, an unscented and a particle filter.
+"""
+A nonlinear tracker with a compiled model
+=========================================
 
-The ship passes behind the radar, where its bearing jumps from pi to -pi. Draws radar.png.
+A radar reports the range and bearing of a ship every ten seconds. The ship steers a curve, passes
+behind an island, and now and then a wave gives a false echo. Where is the ship, where is it
+heading, and how hard is it turning?
 """
 
+# %%
+# The model
+# ---------
+# The state is the position, the speed, the heading and the rate of turn. Neither the motion nor
+# the sensor is linear, so functions take the place of the Kalman filter's matrices::
+#
+#     x[t] = f(x[t - 1]) + noise of covariance Q
+#     y[t] = h(x[t])     + noise of covariance R
+#
+# Plain Python functions would do. With `numba.njit` the filter calls them from C, and a whole
+# series never enters the interpreter. A tuple is the quickest thing to return.
+
 import matplotlib.pyplot as plt
+import numba
 import numpy as np
 
-import pybayes
+import pybayes as pb
 
-# The state is (east, north, east speed, north speed), in metres and steps.
-A = np.eye(4) + np.eye(4, k=2)
-Q = 0.2 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
-R = np.diag([5.0, np.radians(4)]) ** 2
-START, SPREAD = np.array([-400.0, 300, 3, -9]), np.diag([60.0, 60, 2, 2]) ** 2
-STEPS = 70
+DT = 10.0
 
 
-def move(xs: np.ndarray) -> np.ndarray:
-    return xs @ A.T
+@numba.njit
+def f(x: np.ndarray) -> tuple[float, ...]:
+    east, north, speed, heading, rate = x
+    course, way = heading + rate * DT / 2, speed * DT
+    east, north = east + way * np.cos(course), north + way * np.sin(course)
+    return east, north, speed, heading + rate * DT, rate
 
 
-def sense(xs: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.hypot(xs[:, 0], xs[:, 1]), np.arctan2(xs[:, 1], xs[:, 0])])
+@numba.njit
+def h(x: np.ndarray) -> tuple[float, float]:
+    return np.hypot(x[0], x[1]), np.arctan2(x[1], x[0])
 
 
-def wrap(angles: np.ndarray) -> np.ndarray:
-    return (angles + np.pi) % (2 * np.pi) - np.pi
+Q = np.diag([1, 1, 0.05, 0.005, 3e-4]) ** 2
+R = np.diag([25, np.radians(1.5)]) ** 2
 
-
-class Echo(pybayes.CPdf):
-    """The density of a range and bearing given the state, for a whole cloud at once."""
-
-    def __init__(self) -> None:
-        self._set_rvs(2, None, 4, None)
-        self.noise = pybayes.GaussPdf(np.zeros(2), R)
-
-    def eval_log_many(self, xs: np.ndarray, conds: np.ndarray) -> np.ndarray:
-        errors = xs - sense(conds)
-        errors[:, 1] = wrap(errors[:, 1])
-        return self.noise.eval_log_many(errors)
-
-
-def prior() -> pybayes.GaussPdf:
-    return pybayes.GaussPdf(START, SPREAD)
-
-
-rng = np.random.default_rng(3)
-motion = pybayes.MLinGaussCPdf(Q, A, np.zeros(4))
-states = [START + np.array([50, -40, 1, 0])]
-for _ in range(STEPS):
-    states.append(motion.sample(states[-1], rng=rng))
+rng = np.random.default_rng(7)
+states = [np.array([-1200, 2200, 7, 3.6, 2e-3])]
+for _ in range(100):
+    states.append(rng.multivariate_normal(f(states[-1]), Q))
 truth = np.array(states[1:])
-ys = sense(truth) + rng.multivariate_normal(np.zeros(2), R, STEPS)
-ys[:, 1] = wrap(ys[:, 1])
-ys[45:53] = np.nan  # an island hides the ship
+ys = np.array([rng.multivariate_normal(h(x), R) for x in truth])
+ys[60:72] = np.nan  # the island
+ys[[20, 45, 85], 0] -= 600  # the waves
 
-options = {"obs_angles": [1], "vectorized": True}
-extended = pybayes.ExtendedKalmanFilter(move, sense, Q, R, prior(), **options)
-unscented = pybayes.UnscentedKalmanFilter(move, sense, Q, R, prior(), **options)
-smoother = pybayes.UnscentedKalmanFilter(move, sense, Q, R, prior(), **options)
-particles = pybayes.ParticleFilter(20_000, prior(), motion, Echo(), rng=rng)
+# %%
+# The filter
+# ----------
+# The unscented filter follows a few points through `f` and `h`, so it needs no derivatives.
+# `ExtendedKalmanFilter` takes the same arguments. The filter must know which numbers are angles:
+# the ship passes due west of the radar, where its bearing jumps from π to -π.
+#
+# A `gate` of 0.999 lets through that share of the sound echoes, and treats the rest as missing.
+
+
+def make_filter(R: np.ndarray = R) -> pb.UnscentedKalmanFilter:
+    prior = pb.GaussPdf([-1150, 2250, 6, 3.5, 0], np.diag([100, 100, 2, 0.4, 3e-3]) ** 2)
+    return pb.UnscentedKalmanFilter(f, h, Q, R, prior, state_angles=[3], obs_angles=[1])
+
+
 tracks = {
-    "extended": extended.run(ys),
-    "unscented": unscented.run(ys),
-    "particles": particles.run(ys),
-    "unscented, smoothed": smoother.smooth(ys),
+    "filtered, no gate": make_filter().run(ys),
+    "filtered": make_filter().run(ys, gate=0.999),
+    "smoothed": make_filter().smooth(ys, gate=0.999),
 }
-
-figure, (plan, errors) = plt.subplots(1, 2, figsize=(11, 5), layout="constrained")
-echoes = ys[:, :1] * np.column_stack([np.cos(ys[:, 1]), np.sin(ys[:, 1])])
-plan.plot(*echoes.T, ".", color="0.65", label="echoes")
-plan.plot(*truth[:, :2].T, "k", linewidth=2, label="ship")
-plan.plot(0, 0, "k^", label="radar")
+smoothed = tracks["smoothed"]
+print("rejected:", np.flatnonzero(smoothed.rejected))
 for name, track in tracks.items():
-    distances = np.hypot(*(track.means - truth)[:, :2].T)
-    label = f"{name}: {np.sqrt(np.mean(distances**2)):.1f} m rms"
-    plan.plot(*track.means[:, :2].T, linewidth=1)
-    errors.plot(distances, linewidth=1.2, label=label)
-    print(f"{label}, log-likelihood {track.log_likelihoods.sum():.1f}")
-errors.axvspan(44.5, 52.5, color="0.92", label="no echoes")
-plan.set(xlabel="east (m)", ylabel="north (m)", title="Tracks")
+    errors = np.hypot(*(track.means - truth)[:, :2].T)
+    print(f"{name}: {np.sqrt(np.mean(errors**2)):.0f} m rms error")
+
+figure, axes = plt.subplot_mosaic("ab;ac", figsize=(9, 5.5), layout="constrained")
+plan, error, turn = axes.values()
+minutes = np.arange(1, 101) * DT / 60
+echoes = ys[:, :1] * np.column_stack([np.cos(ys[:, 1]), np.sin(ys[:, 1])])
+plan.plot(*echoes.T, ".", color="0.6", markersize=4, label="echoes")
+plan.plot(*echoes[smoothed.rejected].T, "x", color="C3", label="rejected")
+plan.plot(*smoothed.means[:, :2].T, color="C2", linewidth=2.5, label="smoothed")
+plan.plot(*truth[:, :2].T, "k", linewidth=0.8, label="ship")
+plan.plot(0, 0, "k^", label="radar")
+plan.set(xlabel="east (m)", ylabel="north (m)")
 plan.axis("equal")
-errors.set(xlabel="step", ylabel="distance from the ship (m)", title="Errors", ylim=(0, None))
 plan.legend()
-errors.legend()
-figure.savefig("radar.png", dpi=110)
+for name, track in tracks.items():
+    error.plot(minutes, np.hypot(*(track.means - truth)[:, :2].T), label=name)
+error.axvspan(minutes[60], minutes[71], color="0.9", label="island")
+error.set(ylabel="position error (m)", ylim=(0, 310))
+error.legend(ncols=2, loc="upper center")
+rate, spread = np.degrees([smoothed.means[:, 4], 1.96 * np.sqrt(smoothed.covs[:, 4, 4])]) * 60
+turn.fill_between(minutes, rate - spread, rate + spread, color="C2", alpha=0.25, linewidth=0)
+turn.plot(minutes, rate, "C2", label="smoothed, with 95% band")
+turn.plot(minutes, np.degrees(truth[:, 4]) * 60, "k", linewidth=0.8, label="ship")
+turn.set(xlabel="minutes", ylabel="turn (degrees a minute)")
+turn.legend()
+plt.show()
+
+# %%
+# Tuning
+# ------
+# We gave the filter the radar's true accuracy. If that is not known, `fit_filter` finds the values
+# that make the echoes most likely, here from a poor guess. It takes any function from parameters
+# to a filter.
+
+sound = np.where(smoothed.rejected[:, None], np.nan, ys)
+fit = pb.fit_filter(
+    lambda p: make_filter(np.diag([p[0], np.radians(p[1])]) ** 2),
+    initial=[100, 5],
+    ys=sound,
+    bounds=[(0, None), (0, None)],
+)
+(metres, degrees), errors = fit.params, fit.standard_errors
+print(f"range: {metres:.0f} ± {errors[0]:.0f} m, bearing: {degrees:.1f} ± {errors[1]:.1f} degrees")
+print("converged:", fit.converged)
+
+# %%
+# The truth was 25 m and 1.5 degrees. :doc:`/nonlinear` goes on to uneven steps, noise that depends
+# on the state, and several sensors.

@@ -1,18 +1,35 @@
 # cython: language_level=3
-"""A stochastic volatility model and a Kalman loop that never enter the interpreter."""
+"""A pendulum, a density and a Kalman loop that never enter the interpreter."""
 
-cimport cython
-from libc.math cimport M_PI, exp, log
+from libc.math cimport M_PI, cos, exp, log, sin
 
-from pybayes cimport ParticleFilter
 from pybayes.filters cimport KalmanFilter
-from pybayes.pdfs cimport CPdf, GaussPdf, MLinGaussCPdf
+from pybayes.pdfs cimport CPdf
 
 import numpy as np
 
 
-cdef inline double log_density(double y, double x) noexcept nogil:
-    return -0.5 * (log(2 * M_PI) + x + y * y * exp(-x))
+cdef api int swing(
+    double* x, int n, double* cond, int k, double* out, int m, void* data
+) noexcept nogil:
+    """A damped pendulum's angle and rate 0.1 s later, by ten short steps."""
+    if n != 2 or m != 2:
+        return 1
+    out[0], out[1] = x[0], x[1]
+    for _ in range(10):
+        out[1] -= 0.01 * (9.81 * sin(out[0]) + 0.1 * out[1])
+        out[0] += 0.01 * out[1]
+    return 0
+
+
+cdef api int bob(
+    double* x, int n, double* cond, int k, double* out, int m, void* data
+) noexcept nogil:
+    """Where a camera sees its bob."""
+    if m != 2:
+        return 1
+    out[0], out[1] = sin(x[0]), -cos(x[0])
+    return 0
 
 
 cdef class Returns(CPdf):
@@ -25,33 +42,8 @@ cdef class Returns(CPdf):
         return np.exp(self._check_cond(cond) / 2) * np.random.standard_normal()
 
     cpdef double eval_log(self, x, cond=None) except? -1:
-        return log_density(x[0], cond[0])
-
-
-cdef class CloudReturns(Returns):
-    """The same density, for all particles in one call."""
-
-    @cython.boundscheck(False)
-    @cython.wraparound(False)
-    cpdef eval_log_many(self, xs, conds=None):
-        # A filter passes a row of each for every particle; other callers may pass a single one.
-        ys, states = np.asarray(xs, float).ravel(), np.asarray(conds, float).ravel()
-        if len(ys) != len(states):
-            ys, states = np.array(np.broadcast_arrays(ys, states))
-        logs = np.empty(len(ys))
-        cdef const double[::1] y = ys, x = states
-        cdef double[::1] out = logs
-        cdef Py_ssize_t i
-        for i in range(out.shape[0]):
-            out[i] = log_density(y[i], x[i])
-        return logs
-
-
-def volatility_filter(CPdf returns not None, Py_ssize_t n, double rho, double sigma, rng=None):
-    """A filter of n particles for the log variance x_t = rho x_{t-1} + N(0, sigma^2)."""
-    prior = GaussPdf([0], [[sigma * sigma / (1 - rho * rho)]])
-    transition = MLinGaussCPdf([[sigma * sigma]], [[rho]], [0])
-    return ParticleFilter(n, prior, transition, returns, rng=rng)
+        cdef double y = x[0], state = cond[0]
+        return -0.5 * (log(2 * M_PI) + state + y * y * exp(-state))
 
 
 def log_likelihood(KalmanFilter kalman not None, const double[:, :] ys not None):
