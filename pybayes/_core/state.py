@@ -29,12 +29,17 @@ class TrackedArray(Tracked):
 
     def assign(self, value: Any) -> None:
         """Replace the array by one of the same shape, or raise and keep the old one."""
-        self._accept(value, self._shape)
+        snapshot = self.plain_copy(value)
+        if snapshot is None:
+            self._accept(value, self._shape)
+        else:
+            self.check(snapshot)
+            self.track(value, snapshot)
 
     def checked(self) -> Array:
         """Return the value, contiguous and valid: the same object while it is unchanged."""
         if self.edited():
-            self.assign(self.array)
+            self.assign(self.lent)
         return self.snapshot
 
     def check(self, value: Array) -> None:
@@ -46,7 +51,8 @@ class TrackedArray(Tracked):
         arrays.check_shape(snapshot, shape, self.name)
         arrays.check_finite(snapshot, self.name)
         self.check(snapshot)
-        self.track(array, snapshot)
+        # Nobody holds what a list was converted to.
+        self.track(None if type(value) is list else array, snapshot)
 
 
 class TrackedCovariance(TrackedArray):

@@ -214,8 +214,8 @@ class FixedLagSmoother(Saveable):
             for name in [name for name in vars(member) if (k, name) not in step.settings]:
                 del vars(member)[name]
             # The posterior's arrays of that time are the user's by now.
-            member._P._mean.overwrite(member._P._mean.snapshot)
-            member._P._cov.overwrite(member._P._cov.snapshot)
+            member._P._mean.track(None, member._P._mean.snapshot)
+            member._P._cov.track(None, member._P._cov.snapshot)
         _write_settings(self._filter, _copied(step.settings))
         self._settings = step.settings
 

@@ -343,7 +343,7 @@ class GaussianFilter(Filter):
         """
         values = []
         for tracked in (self._P._mean, self._P._cov, self._S._mean, self._S._cov):
-            values.append((tracked.array, tracked.snapshot))
+            values.append((tracked.lent, tracked.snapshot))
         objects = self._P, self._S, self._observed.snapshot, self._observed_angles
         marks = self._unobserved, self._other_sensor, self._condition
         return objects, marks, self._latest_log_likelihood(), values
@@ -352,7 +352,7 @@ class GaussianFilter(Filter):
         objects, marks, self._log_likelihood, values = checkpoint
         self._P, self._S, observed, self._observed_angles = objects
         self._unobserved, self._other_sensor, self._condition = marks
-        self._observed.track(observed, observed)
+        self._observed.track(None, observed)
         for i, tracked in enumerate((self._P._mean, self._P._cov, self._S._mean, self._S._cov)):
             tracked.track(values[i][0], values[i][1])
 
@@ -444,7 +444,7 @@ def blank_outputs(j: int) -> tuple[GaussPdf, Tracked]:
     """Room for the predicted density of `j` outputs, and for their observed values."""
     observed, missing = Tracked(), np.empty(j)
     missing.fill(np.nan)
-    observed.track(missing, _numpy.copied(missing))
+    observed.track(None, missing)
     return GaussPdf(np.zeros(j), np.zeros((j, j))), observed
 
 

@@ -46,7 +46,7 @@ cdef class IMMFilter(GaussianFilter):
     cdef double _predictive_log(self, y) except? -1
     @cython.locals(mode=GaussianFilter)
     cdef double _consult(self, y) except? -1
-    @cython.locals(mode=GaussianFilter)
+    @cython.locals(mode=GaussianFilter, probs=TrackedArray)
     cdef tuple _checkpoint(self)
     @cython.locals(mode=GaussianFilter)
     cdef _roll_back(self, tuple checkpoint)

@@ -359,13 +359,8 @@ class IMMFilter(GaussianFilter):
         modes = []
         for mode in self._filters:
             modes.append(mode._checkpoint())
-        own = (
-            self._probs.array,
-            self._probs.snapshot,
-            self._prior_probs,
-            self._merged,
-            self._pending,
-        )
+        probs = self._probs
+        own = probs.lent, probs.snapshot, self._prior_probs, self._merged, self._pending
         return GaussianFilter._checkpoint(self), modes, own
 
     def _roll_back(self, checkpoint: tuple[Any, ...]) -> None:

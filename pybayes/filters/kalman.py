@@ -82,8 +82,8 @@ class KalmanFilter(GaussianFilter):
         self._set_model(A, B, C, D, Q, R, state_pdf)  # type: ignore[arg-type]
         self._claim()
         # Let go of the arrays that the prior was made from: its maker may fill them again.
-        self._P._mean.overwrite(self._P._mean.snapshot)
-        self._P._cov.overwrite(self._P._cov.snapshot)
+        self._P._mean.track(None, self._P._mean.snapshot)
+        self._P._cov.track(None, self._P._cov.snapshot)
 
     def _set_model(
         self, A: Any, B: Any, C: Any, D: Any, Q: Any, R: Any, state_pdf: GaussPdf
@@ -92,10 +92,10 @@ class KalmanFilter(GaussianFilter):
             if type(matrix) is PerStep:
                 raise TypeError("give a PerStep to run() or smooth(), as in run(ys, Q=PerStep(Qs))")
         self._A = TrackedArray(A, ("n", "n"), "A")
-        n = len(self._A.array)
-        arrays.check_shape(self._A.array, (n, n), "A")
+        n = len(self._A.snapshot)
+        arrays.check_shape(self._A.snapshot, (n, n), "A")
         self._C = TrackedArray(C, ("j", n), "C")
-        j = arrays.as_count(len(self._C.array), 1, "the number of rows of C")
+        j = arrays.as_count(len(self._C.snapshot), 1, "the number of rows of C")
         self._Q, self._R = TrackedCovariance(Q, n, "Q"), TrackedCovariance(R, j, "R")
         self._B = _control_matrix(B, (n, "k"), "B")
         self._D = _control_matrix(D, (j, "k" if self._B is None else self._B.array.shape[1]), "D")
@@ -263,7 +263,7 @@ class KalmanFilter(GaussianFilter):
         if (
             own
             and not self._k
-            and stepper.is_current(self._A, self._C, self._Q, self._R, P._mean, P._cov)
+            and stepper.load_unedited(self._A, self._C, self._Q, self._R, P._mean, P._cov)
         ):
             return stepper
         P._mean.checked()
@@ -430,7 +430,7 @@ def _checked(matrix: TrackedArray | None) -> Any:
 def _scratch(tracked: Tracked) -> Tracked:
     """The same value, for a stepper to overwrite in its place."""
     scratch = Tracked()
-    scratch.track(tracked.snapshot, tracked.snapshot)
+    scratch.track(None, tracked.snapshot)
     return scratch
 
 

@@ -22,7 +22,7 @@ cdef class Stepper:
 
     cpdef int set_model(self, A, B, C, D, Q, R) except -1
     cdef int replace(self, void* part, new, Py_ssize_t size) except -1
-    cpdef bint is_current(
+    cpdef bint load_unedited(
         self, Tracked A, Tracked C, Tracked Q, Tracked R, Tracked mean, Tracked cov
     ) except -1
     cpdef int step(

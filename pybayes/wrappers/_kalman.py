@@ -279,14 +279,14 @@ class Stepper:
             singular = singular or not SUSPECT * R.diagonal().dot(inverse.diagonal()) < 1
             self._R, self._R_inverse = R, None if singular else inverse.ravel()
 
-    def is_current(
+    def load_unedited(
         self, A: Tracked, C: Tracked, Q: Tracked, R: Tracked, mean: Tracked, cov: Tracked
     ) -> bool:
-        """Tell whether just these matrices are in use and nothing is edited. False is safe."""
-        a, B, c, D, q, r = self._model
-        if not (A.snapshot is a and C.snapshot is c and Q.snapshot is q and R.snapshot is r):
+        """For a model without B and D: `set_model` and True, if plainly nothing is edited."""
+        if any(map(Tracked.edited, (A, C, Q, R, mean, cov))):
             return False
-        return B is None and D is None and not any(map(Tracked.edited, (A, C, Q, R, mean, cov)))
+        self.set_model(A.snapshot, None, C.snapshot, None, Q.snapshot, R.snapshot)
+        return True
 
     @np.errstate(all="ignore")
     def step(
@@ -340,11 +340,11 @@ class Stepper:
             return OVERFLOW
         if log_likelihood == -math.inf or nis > self.nis_limit:
             return IMPOSSIBLE
-        mean.track(m, m.copy())
-        cov.track(P, P.copy())
-        y_mean.track(expected, expected.copy())
-        y_cov.track(S, S.copy())
-        observed.track(y, y)  # no user sees this array
+        mean.track(None, m)
+        cov.track(None, P)
+        y_mean.track(None, expected)
+        y_cov.track(None, S)
+        observed.track(None, y)
         self._innovation, self._log_likelihood = innovation, log_likelihood
         return DONE
 

@@ -21,7 +21,7 @@ cnp.import_array()
 cdef extern from "arrays.h":
     double* pb_data(PyObject* array)
     bint pb_plainly_same(PyObject* array, PyObject* snapshot, Py_ssize_t count)
-    bint pb_refill(PyObject* array, PyObject* snapshot, const double* values, Py_ssize_t count)
+    bint pb_refill(PyObject* array, const double* values, Py_ssize_t count)
     bint pb_all_finite(const double* values, Py_ssize_t count)
 
 cdef extern from "kalman.h" nogil:
@@ -271,17 +271,18 @@ cdef inline const double* snapshot_of(Tracked tracked, Py_ssize_t size) except N
     return readable(tracked.snapshot, size)
 
 
-cdef inline bint intact(Tracked tracked) except -1:
+cdef inline bint intact(Tracked tracked) noexcept:
     """The usual case of `not tracked.edited()`, inlined."""
-    cdef PyObject* array = <PyObject*>tracked.array
-    return tracked.size and pb_plainly_same(array, <PyObject*>tracked.snapshot, tracked.size)
+    return tracked.lent is None or tracked.size and pb_plainly_same(
+        <PyObject*>tracked.lent, <PyObject*>tracked.snapshot, tracked.size
+    )
 
 
 cdef inline int overwrite(Tracked tracked, const double* values, Py_ssize_t size) except -1:
     """`Tracked.overwrite_from`, with its usual case inlined."""
-    cdef PyObject* array = <PyObject*>tracked.array
-    if tracked.size == size and pb_refill(array, <PyObject*>tracked.snapshot, values, size):
-        return 0
+    if tracked.lent is None and tracked.size == size:
+        if pb_refill(<PyObject*>tracked.snapshot, values, size):
+            return 0
     return tracked.overwrite_from(values, size)
 
 
@@ -333,14 +334,15 @@ cdef class Stepper:
         (<pb_part*>part).values = values
         return 0
 
-    cpdef bint is_current(
+    cpdef bint load_unedited(
         self, Tracked A, Tracked C, Tracked Q, Tracked R, Tracked mean, Tracked cov
     ) except -1:
-        return (
-            A.snapshot is self.A and C.snapshot is self.C
-            and Q.snapshot is self.Q and R.snapshot is self.R and self.B is None and self.D is None
-            and intact(A) and intact(C) and intact(Q) and intact(R) and intact(mean) and intact(cov)
-        )
+        if not (intact(A) and intact(C) and intact(Q) and intact(R)):
+            return False
+        if not (A.snapshot is self.A and C.snapshot is self.C and Q.snapshot is self.Q
+                and R.snapshot is self.R):
+            self.set_model(A.snapshot, None, C.snapshot, None, Q.snapshot, R.snapshot)
+        return (mean.lent is None or intact(mean)) and (cov.lent is None or intact(cov))
 
     cpdef int step(
         self, bint predict, y, u, Tracked mean, Tracked cov, Tracked y_mean, Tracked y_cov,

@@ -162,7 +162,7 @@ class Stepper:
         self._no_A, self._no_C, self._no_R = np.zeros((n, n)), np.zeros((j, n)), np.zeros((j, j))
         self._rooms = [Tracked() for _ in range(5)]
         for room, shape in zip(self._rooms, [(n,), (n, n), (j,), (j, j), (j,)], strict=True):
-            room.track(np.zeros(shape), np.zeros(shape))
+            room.track(None, np.zeros(shape))
         self.completed = 0
 
     def advance(
@@ -241,8 +241,8 @@ class Stepper:
         return DONE
 
     def _kalman_step(self, predict: bool, residual: Any) -> int:
-        self._rooms[0].track(self._zero, self._zero)
-        self._rooms[1].track(self.cov, self.cov)
+        self._rooms[0].track(None, self._zero)
+        self._rooms[1].track(None, self.cov)
         return self._kalman.step(predict, residual, self._zero[:0], *self._rooms)
 
     def _matrix(self, term: Any, cond: Any) -> Array:

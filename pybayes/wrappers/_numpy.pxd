@@ -23,11 +23,12 @@ cdef object new_matrix(Py_ssize_t rows, Py_ssize_t columns)
 
 
 cdef class Tracked:
-    cdef readonly object array
-    cdef readonly object snapshot
+    cdef readonly object lent, snapshot
+    cdef object spare
     cdef Py_ssize_t size
 
     cpdef track(self, object array, object snapshot)
     cpdef bint edited(self) except -1
+    cpdef object plain_copy(self, object value)
     cpdef overwrite(self, object value)
     cdef int overwrite_from(self, const double* value, Py_ssize_t size) except -1

@@ -107,24 +107,36 @@ def check_signals() -> None:
 class Tracked:
     """An array that others may edit, beside a private snapshot of its last accepted value.
 
-    While anyone else holds `array` or `snapshot`, `overwrite` leaves that object alone. So a
-    result once handed out never changes, and a cache may be keyed on the snapshot's identity.
+    While anyone else holds `array` or `snapshot`, nothing here writes to that object. So a result
+    once handed out never changes, and a cache may be keyed on the snapshot's identity.
     """
 
-    array: Array
+    lent: Any
+    """`array`, or None while nobody has asked for it: there is then nothing to compare."""
     snapshot: Array
 
-    def track(self, array: Array, snapshot: Array) -> None:
-        """Follow `array`, whose accepted value is the contiguous `snapshot`."""
-        self.array = array
-        self.snapshot = snapshot
+    @property
+    def array(self) -> Array:
+        if self.lent is None:
+            self.lent = self.snapshot.copy()
+        return self.lent
+
+    def track(self, array: Array | None, snapshot: Array) -> None:
+        """Follow `array`, if there is one, whose accepted value is the contiguous `snapshot`."""
+        self.lent, self.snapshot = array, snapshot
 
     def edited(self) -> bool:
         """Tell whether the array differs from the snapshot."""
-        array, snapshot = self.array, self.snapshot
+        array, snapshot = self.lent, self.snapshot
+        if array is None:
+            return False
         return array.tobytes() != snapshot.tobytes() or array.shape != snapshot.shape
+
+    def plain_copy(self, value: Any) -> Array | None:
+        """Return a copy of `value` if it is plainly a finite array like the snapshot, else None."""
+        fits = is_floats(value) and value.shape == self.snapshot.shape and all_finite(value)
+        return value.copy() if fits else None
 
     def overwrite(self, value: Array) -> None:
         """Take a copy of `value`, of the snapshot's shape, as accepted."""
-        self.array = value.copy()
-        self.snapshot = value.copy()
+        self.lent, self.snapshot = None, value.copy()

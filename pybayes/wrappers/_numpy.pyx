@@ -25,7 +25,7 @@ cdef extern from "arrays.h":
     bint pb_is_dense(PyObject* value)
     bint pb_same_shape(PyObject* first, PyObject* second)
     bint pb_plainly_same(PyObject* array, PyObject* snapshot, Py_ssize_t count)
-    bint pb_refill(PyObject* array, PyObject* snapshot, const double* values, Py_ssize_t count)
+    bint pb_refill(PyObject* array, const double* values, Py_ssize_t count)
     bint pb_all_finite(const double* values, Py_ssize_t count)
     void pb_subtract(double* values, Py_ssize_t count, double number)
     Py_ssize_t pb_count(PyObject* array)
@@ -223,14 +223,39 @@ cpdef check_signals():
 
 
 cdef class Tracked:
+    @property
+    def array(self):
+        if self.lent is None and self.size:
+            self.lent = owning_copy(self.snapshot)
+        return self.snapshot if self.lent is None else self.lent
+
     cpdef track(self, object array, object snapshot):
         readable(snapshot, -1)
-        self.array, self.snapshot, self.size = array, snapshot, count(snapshot)
+        self.lent, self.snapshot, self.size = array, snapshot, count(snapshot)
 
     cpdef bint edited(self) except -1:
-        if self.size and pb_plainly_same(<PyObject*>self.array, <PyObject*>self.snapshot, self.size):
+        if self.lent is None:
             return False
-        return not same(self.array, self.snapshot)
+        if self.size and pb_plainly_same(<PyObject*>self.lent, <PyObject*>self.snapshot, self.size):
+            return False
+        return not same(self.lent, self.snapshot)
+
+    cpdef object plain_copy(self, object value):
+        """A small snapshot takes turns with a spare one, so that assigning allocates nothing."""
+        if not (
+            self.size and is_dense(value)
+            and pb_same_shape(<PyObject*>value, <PyObject*>self.snapshot)
+            and pb_all_finite(address(value), self.size)
+        ):
+            return None
+        if self.size > 4 * FEW:
+            return owning_copy(value)
+        reusable = (
+            self.spare is not None and pb_same_shape(<PyObject*>self.spare, <PyObject*>value)
+            and pb_refill(<PyObject*>self.spare, address(value), self.size)
+        )
+        copy, self.spare = self.spare if reusable else owning_copy(value), self.snapshot
+        return copy
 
     cpdef overwrite(self, object value):
         value = contiguous(value)
@@ -240,8 +265,9 @@ cdef class Tracked:
     cdef int overwrite_from(self, const double* value, Py_ssize_t size) except -1:
         if size != self.size or size == 0:
             raise ValueError(f"cannot overwrite {self.size} numbers with {size}")
-        if not pb_refill(<PyObject*>self.array, <PyObject*>self.snapshot, value, size):
+        if not pb_refill(<PyObject*>self.snapshot, value, size):
             fresh = owning_copy(self.snapshot)
             memcpy(address(fresh), value, size * sizeof(double))
-            self.array, self.snapshot = owning_copy(fresh), fresh
+            self.snapshot = fresh
+        self.lent = None
         return 0

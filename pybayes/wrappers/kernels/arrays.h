@@ -57,29 +57,19 @@ static inline PyObject *pb_copy_into(PyObject *array, PyObject *owner, double *m
     return copy;
 }
 
-/* Whether one reference alone can see this memory, so that reusing it surprises nobody. */
-static inline int pb_is_private(PyObject *array)
+/* Write an array's `count` numbers, if one reference alone can see them: that surprises nobody. */
+static inline int pb_refill(PyObject *array, const double *values, Py_ssize_t count)
 {
-    return Py_REFCNT(array) == 1
-           && PyArray_CHKFLAGS((PyArrayObject *)array, NPY_ARRAY_CARRAY | NPY_ARRAY_OWNDATA);
-}
-
-/* Write `count` numbers into an array and its snapshot, if no one else can see either. */
-static inline int pb_refill(PyObject *array, PyObject *snapshot, const double *values,
-                            Py_ssize_t count)
-{
-    /* One descriptor object means one dtype. An equal but distinct one only costs a copy. */
-    if (!(Py_TYPE(array) == Py_TYPE(snapshot) && pb_is_private(array) && pb_is_private(snapshot)
-          && PyArray_DESCR((PyArrayObject *)array) == PyArray_DESCR((PyArrayObject *)snapshot)
-          && pb_same_shape(array, snapshot)))
+    if (Py_REFCNT(array) != 1
+        || !PyArray_CHKFLAGS((PyArrayObject *)array, NPY_ARRAY_CARRAY | NPY_ARRAY_OWNDATA))
         return 0;
-    double *first = pb_data(array), *second = pb_data(snapshot);
+    double *to = pb_data(array);
+    /* In pairs, which keeps the compiler from calling memcpy for a few numbers. */
     for (Py_ssize_t i = 0; i + 1 < count; i += 2) {
         double pair[2] = {values[i], values[i + 1]};
-        memcpy(first + i, pair, sizeof pair);
-        memcpy(second + i, pair, sizeof pair);
+        memcpy(to + i, pair, sizeof pair);
     }
-    first[count - 1] = second[count - 1] = values[count - 1];
+    to[count - 1] = values[count - 1];
     return 1;
 }
 
