@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import pybayes._core.arrays as arrays
+import pybayes.filters._bank_cases as _bank_cases
 import pybayes.wrappers._bank as _bank
 import pybayes.wrappers._numpy as _numpy
 from pybayes._core.overrides import overrides
@@ -124,7 +125,8 @@ class KalmanBank(Saveable):
     def covs(self, value: ArrayLike) -> None:
         shown = arrays.as_floats(value, "covs")
         covs = _numpy.copied(arrays.as_array(shown, self._covs.shape, "covs"))
-        arrays.check_covariance(covs, "covs")
+        # Those that are unchanged pass: rounding may have left the bank's own result indefinite.
+        arrays.check_covariance(covs * (covs != self._covs).any((1, 2), keepdims=True), "covs")
         self._covs: Array = covs
         self._shown_covs = shown
 
@@ -170,7 +172,11 @@ class KalmanBank(Saveable):
         self._refresh()
         A = self._matrices(self._A, A, len(self._means), "member")
         Q = self._matrices(self._Q, Q, len(self._means), "member")
-        means, covs = _bank.predict(self._means, self._covs, A, Q)
+        if np.count_nonzero(self._R.root().diagonal()) == self._j:
+            means, covs = _bank.predict(self._means, self._covs, A, Q)
+        else:
+            C, R = self._matrices(self._C, None, 0, ""), self._R.checked()
+            means, covs = _bank_cases.predict_exactly(self._means, self._covs, A, Q, C, R)
         _check_overflow(means, covs)
         self._set_members(means, covs)
 
@@ -196,8 +202,12 @@ class KalmanBank(Saveable):
         C = self._matrices(self._C, None, 0, "")
         R = self._matrices(self._R, R, len(self._means), "member")
         if _numpy.all_finite(ys):
-            return _bank.distances(self._means, self._covs, C, R, ys)
-        return _distances_with_gaps(self._means, self._covs, C, R, ys)
+            distances = _bank.distances(self._means, self._covs, C, R, ys)
+        else:
+            distances = _bank_cases.distances_with_gaps(self._means, self._covs, C, R, ys)
+        if distances is None:
+            raise FloatingPointError(OVERFLOW.format(" when seen through C"))
+        return distances
 
     def update(
         self, ys: ArrayLike, rows: ArrayLike | None = None, R: ArrayLike | None = None
@@ -228,7 +238,10 @@ class KalmanBank(Saveable):
             )
         C = self._matrices(self._C, None, 0, "")
         R = self._matrices(self._R, R, len(ys), "row of ys")
-        means, covs, log_likelihoods = _bank.update(self._means, self._covs, C, R, ys, index)
+        results = _bank.update(self._means, self._covs, C, R, ys, index)
+        if results is None:
+            results = _bank_cases.update_exactly(self._means, self._covs, C, R, ys, index)
+        means, covs, log_likelihoods = results
         _check_overflow(means, covs)
         if not _numpy.all_finite(log_likelihoods):
             i = np.isfinite(log_likelihoods).argmin()
@@ -309,15 +322,3 @@ def _check_overflow(means: Array, covs: Array) -> None:
     if not (_numpy.all_finite(means) and _numpy.all_finite(covs)):
         sound = np.isfinite(means).all(1) & np.isfinite(covs).all((1, 2))
         raise FloatingPointError(OVERFLOW.format(f" in member {sound.argmin()}"))
-
-
-def _distances_with_gaps(means: Array, covs: Array, C: Array, R: Array, ys: Array) -> Array:
-    """Each set of observed outputs is a sensor of its own."""
-    patterns, kinds = np.unique(ys == ys, axis=0, return_inverse=True)
-    distances = np.zeros((len(means), len(ys)))
-    for kind, pattern in enumerate(patterns):
-        seen, columns = np.flatnonzero(pattern), np.flatnonzero(kinds == kind)
-        if len(seen):
-            noise, values = R.take(seen, -1).take(seen, -2), ys.take(columns, 0).take(seen, 1)
-            distances[:, columns] = _bank.distances(means, covs, C.take(seen, 0), noise, values)
-    return distances

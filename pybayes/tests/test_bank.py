@@ -137,6 +137,73 @@ def test_an_output_that_repeats_another_adds_nothing():
     assert_allclose(other.covs, bank.covs)
 
 
+def test_rounding_is_not_scored_as_variance():
+    """Outputs without noise, more of them than the states that they determine."""
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        C, roots = rng.normal(size=(5, 3)), rng.normal(size=(4, 3, 3))
+        bank = pb.KalmanBank(np.eye(3), C, np.zeros((3, 3)), np.zeros((5, 5)))
+        bank.add(np.zeros((4, 3)), roots @ roots.swapaxes(1, 2))
+        draws = rng.normal(size=(4, 3))
+        states, volumes = np.einsum("iab,ib->ia", roots, draws), np.linalg.det(C[:3] @ roots)
+        expected = -0.5 * (3 * np.log(2 * np.pi) + (draws**2).sum(1) + np.log(volumes**2))
+        scores = bank.update(np.tile(states @ C.T, (2, 1)), [0, 1, 2, 3] * 2)
+        assert_allclose(scores, [*expected, 0, 0, 0, 0], atol=1e-5)
+        assert_allclose(bank.means, states, atol=1e-6)
+
+
+def test_a_series_without_noise_is_scored_until_it_is_determined():
+    rng = np.random.default_rng(0)
+    for n in [2, 3, 4, 5, 6] * 12:
+        A, C = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(1, n))
+        A = A if rng.integers(2) else np.vstack([-np.ones(n), np.eye(n - 1, n)])  # seasons
+        C = C if rng.integers(2) else np.eye(1, n)
+        bank, root = pb.KalmanBank(A, C, np.zeros((n, n)), [[0]]), rng.normal(size=(n, n))
+        bank.add(np.zeros(n), root @ root.T)
+        maps = np.vstack([C @ np.linalg.matrix_power(A, t) @ root for t in range(1, 13)])
+        draw, total = rng.normal(size=n), 0
+        for y in maps @ draw:
+            bank.predict()
+            total += bank.update([y])[0]
+        volume = np.linalg.det(maps[:n])
+        assert total == pytest.approx(
+            -0.5 * (n * np.log(2 * np.pi) + draw @ draw + np.log(volume**2)), abs=1e-4
+        )
+
+
+def test_a_singular_sensor_takes_stacks_and_an_empty_bank():
+    bank, rng = random_bank(members=0)
+    bank.R = np.diag([0, 1])
+    bank.predict(np.empty((0, 4, 4)))
+    bank.add(rng.normal(size=(3, 4)), covariances(rng, 4, 3))
+    filters = [separate(bank, mean, cov) for mean, cov in zip(bank.means, bank.covs, strict=True)]
+    As, Rs, ys = rng.normal(size=(3, 4, 4)), [bank.R, np.eye(2), 0 * bank.R], np.ones((3, 2))
+    ys[0, 1] = np.nan
+    bank.predict(As)
+    bank.update(ys, R=Rs)
+    for kalman, A, R, y in zip(filters, As, Rs, ys, strict=True):
+        kalman.A, kalman.R = A, R
+        kalman.bayes(y)
+    assert_members(bank, filters)
+
+
+def test_one_member_may_be_edited_whatever_rounding_has_left_of_the_others():
+    bank, rng = random_bank(3, 3, members=40)
+    bank.R = np.diag([1e-40, 1e-40, 1e-30])
+    bank.update(rng.normal(size=(40, 3)))
+    bank.covs[0] = np.eye(3)
+    bank.predict(np.eye(3), np.eye(3))
+    assert_allclose(bank.covs[:2], [2 * np.eye(3), np.eye(3)], atol=1e-12)
+
+
+@pytest.mark.parametrize("y", [[1, 2], [1, np.nan]])
+def test_distances_that_overflow_are_refused(y):
+    bank, _ = random_bank()
+    bank.C *= 1e200
+    with pytest.raises(FloatingPointError, match="overflowed"):
+        bank.distances([y])
+
+
 def test_nothing_to_do():
     bank, _ = random_bank(members=0)
     bank.add([], np.eye(4))

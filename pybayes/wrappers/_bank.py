@@ -1,7 +1,7 @@
 """One step of many Kalman filters; the C twin has one in each vector lane.
 
 `means` are (N, n) and `covs` (N, n, n). A, Q and R are one matrix or a stack. Of a covariance only
-the lower triangle is read. No argument is written to, and overflow shows in the results.
+the lower triangle is read. No argument is written to. Overflow shows in the results.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybayes._core.types import Array
-from pybayes.wrappers._linalg import LOG_2PI, ON_SUPPORT, PIVOT
+from pybayes.wrappers._linalg import LOG_2PI, ON_SUPPORT, PIVOT, SUSPECT
 
 
 def _mirrored(covs: Array) -> Array:
@@ -37,12 +37,15 @@ def predict(means: Array, covs: Array, A: Array, Q: Array) -> tuple[Array, Array
 
 
 @np.errstate(all="ignore")
-def distances(means: Array, covs: Array, C: Array, R: Array, ys: Array) -> Array:
+def distances(means: Array, covs: Array, C: Array, R: Array, ys: Array) -> Array | None:
     """Return v' (C P C' + R)^-1 v, for v = y - C x, of each member and each of the finite `ys`.
 
     An output without variance adds nothing where it has its value, and infinity elsewhere.
+    Returns None if C x or C P C' overflows.
     """
     predicted, S = means @ C.T, _mirrored(C @ _mirrored(covs) @ C.T + R)
+    if not (np.isfinite(predicted).all() and np.isfinite(S).all()):
+        return None
     W, pivots = _unmixing(S)
     known = pivots == 0
     W /= np.sqrt(np.where(known, 1, pivots))[:, :, None]
@@ -52,57 +55,44 @@ def distances(means: Array, covs: Array, C: Array, R: Array, ys: Array) -> Array
     return np.einsum("ijk,ijk->ik", z, z)
 
 
-def _observe(x: Array, P: Array, C: Array, R: Array, ys: Array) -> tuple[Array, Array, Array]:
-    """Update each member by its own row of `ys`, one independent output at a time."""
-    (j, n), seen = C.shape, ys == ys
-    ys = np.where(seen, ys, 0)
-    # A missing output becomes a row of zeros with variance 1, which changes nothing.
-    W, noises = _unmixing(np.where(seen[:, :, None] & seen[:, None, :], R, np.eye(j)))
-    rows, targets = W @ (seen[:, :, None] * C), (W @ ys[:, :, None])[:, :, 0]
-    # An output that only repeats others, noise and all, is left with rounding for a row.
-    rows[np.abs(rows) <= PIVOT * j * np.abs(C)] = 0
-    deviance = LOG_2PI * seen.sum(1)
-    for i in range(j):
-        c, r = rows[:, i], noises[:, i]
+def _observe(x: Array, P: Array, rows: Array, noises: Array, ys: Array) -> tuple[Array, ...]:
+    """Update each member by its own independent outputs, one at a time; also return deviances."""
+    deviance = np.zeros(len(x))
+    for c, r, y in zip(rows.swapaxes(0, 1), noises.T, ys.T, strict=True):
         u = np.einsum("iab,ib->ia", P, c)
-        f, v = np.maximum((c * u).sum(1), 0) + r, targets[:, i] - (c * x).sum(1)
-        precision, exact = 1 / f, r == 0
-        if exact.any():
-            spread = np.einsum("ia,iaa->i", c * c, np.abs(P))
-            known = exact & (f <= PIVOT * n * spread)
-            size = np.abs(c).sum(1) * np.abs(x).max(1) + np.sqrt(spread) + np.abs(ys[:, i])
-            deviance[known] += np.where(np.abs(v) > ON_SUPPORT * size, np.inf, -LOG_2PI)[known]
-            precision[known], f[known] = 0, 1
-        k = u * precision[:, None]
+        f, v = np.maximum((c * u).sum(1), 0) + r, y - (c * x).sum(1)
+        k = u / f[:, None]
         x = x + k * v[:, None]
-        deviance += np.log(f) + v * precision * v
+        deviance += np.log(f) + v / f * v
         # P - k u', less the part of its rounding error that c sees, is as good as Joseph's form.
         P = _mirrored(P - k[:, :, None] * u[:, None, :])
         error = np.einsum("iab,ib->ia", P, c) - r[:, None] * k
         error -= 0.5 * (c * error).sum(1, keepdims=True) * k
         P = _mirrored(P - k[:, :, None] * error[:, None, :] - error[:, :, None] * k[:, None, :])
-        if exact.any():
-            # What an exact output pins down has no variance left, rather than rounding noise.
-            pinned = exact[:, None] & (np.abs(np.einsum("iaa->ia", P)) < PIVOT * n * k * u)
-            P[pinned[:, :, None] | pinned[:, None, :]] = 0
-    return x, P, 0 - 0.5 * deviance
+    return x, P, deviance
 
 
 @np.errstate(all="ignore")
 def update(
     means: Array, covs: Array, C: Array, R: Array, ys: Array, rows: NDArray[np.intp]
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array] | None:
     """Give ys[i], with noise R[i], to member rows[i] in turn; also return the log-likelihoods.
 
-    That of an observation which the model rules out is -inf.
+    Returns None if an observed output has no noise of its own, or so little as may be rounding.
     """
-    means, covs, scores = means.copy(), covs.copy(), np.empty(len(ys))
-    R = np.broadcast_to(_mirrored(R), (len(ys), len(C), len(C)))
+    # A missing output becomes a row of zeros with variance 1, which changes nothing.
+    seen = ys == ys
+    R = np.where(seen[:, :, None] & seen[:, None, :], _mirrored(R), np.eye(len(C)))
+    W, noises = _unmixing(R)
+    if (noises <= SUSPECT * np.abs(R.diagonal(0, 1, 2))).any():
+        return None
+    Cs, ys = W @ (seen[:, :, None] * C), (W @ np.where(seen, ys, 0)[:, :, None])[:, :, 0]
+    means, covs, deviances = means.copy(), covs.copy(), np.empty(len(ys))
     waiting = np.arange(len(ys))
     while len(waiting):
         members, firsts = np.unique(rows[waiting], return_index=True)
         now, waiting = waiting[firsts], np.delete(waiting, firsts)
-        means[members], covs[members], scores[now] = _observe(
-            means[members], _mirrored(covs[members]), C, R[now], ys[now]
+        means[members], covs[members], deviances[now] = _observe(
+            means[members], _mirrored(covs[members]), Cs[now], noises[now], ys[now]
         )
-    return means, covs, scores
+    return means, covs, 0 - 0.5 * (deviances + LOG_2PI * seen.sum(1))

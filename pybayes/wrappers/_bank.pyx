@@ -9,6 +9,8 @@ from pybayes.wrappers._numpy cimport (
 from numpy import empty_like
 
 cdef extern from "bank.h" nogil:
+    enum: PB_NO_MEMORY, PB_DONE
+
     ctypedef struct pb_stack:
         const double* values
         Py_ssize_t stride
@@ -47,9 +49,15 @@ cdef pb_members members(object means, object covs) except *:
     return pb_members(count, n, readable(means, count * n), readable(covs, count * n * n))
 
 
-cdef pb_detections detections(object ys, object C, Py_ssize_t n, object R, Py_ssize_t noises) except *:
+cdef pb_detections detections(ys, C, Py_ssize_t n, R, Py_ssize_t noises) except *:
     cdef Py_ssize_t count = extent(ys, 0), j = extent(ys, 1)
     return pb_detections(count, j, readable(ys, count * j), readable(C, j * n), stack(R, noises, j))
+
+
+cdef bint is_done(int status) except -1:
+    if status == PB_NO_MEMORY:
+        raise MemoryError
+    return status == PB_DONE
 
 
 cpdef tuple predict(object means, object covs, object A, object Q):
@@ -60,9 +68,8 @@ cpdef tuple predict(object means, object covs, object A, object Q):
     cdef double* x = writable(new_means, -1)
     cdef double* P = writable(new_covs, -1)
     with nogil:
-        if kernels.predict(&bank, transitions, noises, x, P):
-            raise MemoryError
-    return new_means, new_covs
+        status = kernels.predict(&bank, transitions, noises, x, P)
+    return (new_means, new_covs) if is_done(status) else None
 
 
 cpdef object distances(object means, object covs, object C, object R, object ys):
@@ -71,9 +78,8 @@ cpdef object distances(object means, object covs, object C, object R, object ys)
     result = new_matrix(bank.members, seen.count)
     cdef double* out = writable(result, -1)
     with nogil:
-        if kernels.distances(&bank, &seen, out):
-            raise MemoryError
-    return result
+        status = kernels.distances(&bank, &seen, out)
+    return result if is_done(status) else None
 
 
 cpdef tuple update(object means, object covs, object C, object R, object ys, object rows):
@@ -90,6 +96,5 @@ cpdef tuple update(object means, object covs, object C, object R, object ys, obj
     cdef double* P = writable(covs, -1)
     cdef double* out = writable(scores, -1)
     with nogil:
-        if kernels.update(&bank, &seen, <ptrdiff_t*>chosen, x, P, out):
-            raise MemoryError
-    return means, covs, scores
+        status = kernels.update(&bank, &seen, <ptrdiff_t*>chosen, x, P, out)
+    return (means, covs, scores) if is_done(status) else None

@@ -45,6 +45,12 @@ static void *lay_out(group *g, idx n, idx m, idx scalars)
     return memory;
 }
 
+static int finish(void *memory, int status)
+{
+    free(memory);
+    return status;
+}
+
 PB_INLINE wide wide_abs(wide a)
 {
     return wide_if_less(a, wide_all(0), wide_sub(wide_all(0), a), a);
@@ -168,7 +174,7 @@ static int predict(const pb_members *bank, pb_stack A, pb_stack Q, double *means
     idx n = bank->n;
     void *memory = lay_out(&g, n, n, 0);
     if (!memory)
-        return -1;
+        return PB_NO_MEMORY;
     for (idx first = 0; first < bank->members; first += WIDTH) {
         in_order(g.rows, first, bank->members);
         if (!first || A.stride) {
@@ -185,8 +191,7 @@ static int predict(const pb_members *bank, pb_stack A, pb_stack Q, double *means
                 g.P[k] = wide_add(g.P[k], g.noise[k]);
         store_members(&g, means, covs);
     }
-    free(memory);
-    return 0;
+    return finish(memory, PB_DONE);
 }
 
 /* ---- Distances. Members are whitened in the lanes; then the lanes hold detections. ---- */
@@ -194,16 +199,18 @@ static int predict(const pb_members *bank, pb_stack A, pb_stack Q, double *means
 enum { FEW = 4 }; /* up to this many outputs, a member's numbers stay in registers */
 
 /* Set `ys` to C x, and `inverse` to the lower triangular W that whitens y - C x. The row of an
- * output without variance is left unscaled, and `seen` has the scale of its rounding. */
-static void whiten(group *g, idx j)
+ * output without variance is left unscaled, and `seen` has the scale of its rounding. Returns
+ * whether nothing has overflowed. */
+static int whiten(group *g, idx j)
 {
-    wide zero = wide_all(0), one = wide_all(1), *W = g->inverse;
+    wide zero = wide_all(0), one = wide_all(1), nans = zero, *W = g->inverse;
     for (idx i = 0; i < j; i++) {
         g->ys[i] = lanes_dot(g->sparse + i, g->x);
         lanes_project(g->n, g->P, g->sparse + i, g->room);
         for (idx l = 0; l <= i; l++)
             g->factors[i * j + l] = wide_add(g->noise[i * j + l], lanes_dot(g->sparse + l, g->room));
         g->seen[i] = wide_abs(g->factors[i * j + i]);
+        nans = wide_add_product(wide_add_product(nans, zero, g->ys[i]), zero, g->seen[i]);
     }
     factor(g, j);
     for (idx i = 0; i < j; i++) {
@@ -220,6 +227,7 @@ static void whiten(group *g, idx j)
         for (idx l = 0; l <= i; l++)
             W[i * j + l] = wide_mul(scale, W[i * j + l]);
     }
+    return is_zero(nans);
 }
 
 /* One member's distances to `count` detections, a multiple of LANES, given as blocks (j, LANES). */
@@ -288,7 +296,7 @@ static int distances(const pb_members *bank, const pb_detections *seen, double *
     idx j = seen->j, count = seen->count, padded = (count + LANES - 1) / LANES * LANES;
     void *memory = lay_out(&g, bank->n, j, (j + 1) * padded);
     if (!memory)
-        return -1;
+        return PB_NO_MEMORY;
     for (idx d = 0; d < padded; d++)
         for (idx i = 0; i < j; i++)
             g.scalars[(d / LANES * j + i) * LANES + d % LANES] = d < count ? seen->ys[d * j + i] : 0;
@@ -302,7 +310,8 @@ static int distances(const pb_members *bank, const pb_detections *seen, double *
         if (!first || seen->R.stride)
             load(g.noise, seen->R, g.rows, j, j, LOWER);
         load_members(&g, bank->means, bank->covs);
-        whiten(&g, j);
+        if (!whiten(&g, j))
+            return finish(memory, PB_DECLINED);
         for (idx lane = 0; lane < g.count; lane++) {
             /* A row's padding spills into the next rows, which are written later. */
             idx start = (first + lane) * count;
@@ -312,17 +321,18 @@ static int distances(const pb_members *bank, const pb_detections *seen, double *
                 memcpy(out + start, spare, count * sizeof(double));
         }
     }
-    free(memory);
-    return 0;
+    return finish(memory, PB_DONE);
 }
 
 /* ---- Updating ---- */
 
 /* Mix the rows of C into `sparse` ones with independent noises, whose variances are the diagonal of
- * `factors`. A missing output becomes a row of zeros with variance 1, which changes nothing. */
-static void decorrelate(group *g, idx j)
+ * `factors`. A missing output becomes a row of zeros with variance 1, which changes nothing.
+ * Returns whether every output has noise of its own, beyond doubt. */
+static int decorrelate(group *g, idx j)
 {
     idx n = g->n;
+    wide zero = wide_all(0), exact = zero;
     for (idx i = 0; i < j; i++) {
         for (idx l = 0; l <= i; l++)
             g->factors[i * j + l] = wide_mul(wide_mul(g->seen[i], g->seen[l]), g->noise[i * j + l]);
@@ -331,17 +341,15 @@ static void decorrelate(group *g, idx j)
     factor(g, j);
     for (idx i = 0; i < j; i++) {
         wide *c = g->room + i * n;
+        wide least = wide_mul(wide_all(PB_SUSPECT), wide_mul(g->seen[i], g->noise[i * j + i]));
+        exact = wide_if_less(wide_abs(least), g->factors[i * j + i], exact, wide_all(1));
         for (idx k = 0; k < n; k++)
             c[k] = wide_mul(g->seen[i], g->dense[i * n + k]);
         for (idx l = 0; l < i; l++)
-            lanes_add_multiple(n, c, wide_sub(wide_all(0), g->factors[i * j + l]), g->room + l * n);
-        /* An output that only repeats others, noise and all, is left with rounding for a row. */
-        for (idx k = 0; k < n; k++) {
-            wide least = wide_mul(wide_all(PB_PIVOT * j), wide_abs(g->dense[i * n + k]));
-            c[k] = wide_if_less(least, wide_abs(c[k]), c[k], wide_all(0));
-        }
+            lanes_add_multiple(n, c, wide_sub(zero, g->factors[i * j + l]), g->room + l * n);
     }
     compress(g, g->room, j);
+    return is_zero(exact);
 }
 
 /* P -= k u' for u = P c' and the gain k, and then the part of its rounding error that c sees. This
@@ -361,43 +369,6 @@ PB_INLINE void condition(group *g, const wide_row *c, wide r, wide precision)
     }
 }
 
-/* What an exact output pins down has no variance left, rather than rounding noise. */
-static void clear_pinned(group *g, const wide *r)
-{
-    idx n = g->n;
-    wide zero = wide_all(0), *u = g->room, *k = u + n;
-    wide share = wide_if_less(zero, *r, zero, wide_all(PB_PIVOT * n));
-    for (idx a = 0; a < n; a++) {
-        wide left = wide_abs(g->P[a * n + a]), noise = wide_mul(share, wide_mul(k[a], u[a]));
-        for (idx b = 0; b < n; b++) {
-            wide *entry = g->P + lanes_at(n, a, b);
-            *entry = wide_if_less(left, noise, zero, *entry);
-        }
-    }
-}
-
-/* Where an exact output has no variance f, make f 1, its precision 0, and its `deviance` infinite
- * unless the innovation v is only rounding. */
-static void skip_known(const group *g, const wide_row *c, const wide *r, const wide *y,
-                       const wide *v, wide *f, wide *precision, wide *deviance)
-{
-    wide zero = wide_all(0), spread = zero, weight = zero, largest = zero;
-    for (const wide_entry *e = c->entries; e < c->entries + c->count; e++) {
-        wide variance = wide_abs(g->P[e->column * (g->n + 1)]);
-        spread = wide_add_product(spread, wide_mul(e->value, e->value), variance);
-        weight = wide_add(weight, wide_abs(e->value));
-    }
-    for (idx a = 0; a < g->n; a++)
-        largest = wide_if_less(largest, wide_abs(g->x[a]), wide_abs(g->x[a]), largest);
-    wide size = wide_add_product(wide_add(wide_sqrt(spread), wide_abs(*y)), weight, largest);
-    wide verdict = wide_if_less(wide_mul(wide_all(PB_ON_SUPPORT), size), wide_abs(*v),
-                                wide_all(INFINITY), wide_all(-PB_LOG_2PI));
-    wide least = wide_if_less(zero, *r, zero, wide_mul(wide_all(PB_PIVOT * g->n), spread));
-    *deviance = wide_add(*deviance, wide_if_less(least, *f, zero, verdict));
-    *precision = wide_if_less(least, *f, *precision, zero);
-    *f = wide_if_less(least, *f, *f, wide_all(1));
-}
-
 /* Take in `ys` one output at a time, and return the log-likelihoods. */
 PB_INLINE wide observe(group *g, idx j)
 {
@@ -405,21 +376,16 @@ PB_INLINE wide observe(group *g, idx j)
     wide zero = wide_all(0), one = wide_all(1), deviance = zero, *u = g->room, *k = u + n;
     for (idx i = 0; i < j; i++) {
         const wide_row *c = g->sparse + i;
-        wide given = g->ys[i], r = g->factors[i * j + i];
+        wide r = g->factors[i * j + i];
         for (idx l = 0; l < i; l++)
             g->ys[i] = wide_sub_product(g->ys[i], g->factors[i * j + l], g->ys[l]);
         lanes_project(n, g->P, c, u);
         wide signal = lanes_dot(c, u), v = wide_sub(g->ys[i], lanes_dot(c, g->x));
         wide f = wide_add(wide_if_less(signal, zero, zero, signal), r), precision = wide_div(one, f);
-        int exact = !is_zero(wide_if_less(zero, r, zero, one));
-        if (PB_UNLIKELY(exact))
-            skip_known(g, c, &r, &given, &v, &f, &precision, &deviance);
         for (idx a = 0; a < n; a++)
             k[a] = wide_mul(precision, u[a]);
         lanes_add_multiple(n, g->x, v, k);
         condition(g, c, r, precision);
-        if (PB_UNLIKELY(exact))
-            clear_pinned(g, &r);
         deviance = wide_add_product(deviance, g->seen[i], wide_all(PB_LOG_2PI));
         deviance = wide_add_product(wide_add(deviance, wide_log(f)), wide_mul(v, precision), v);
     }
@@ -448,7 +414,7 @@ static int update(const pb_members *bank, const pb_detections *seen, const idx *
     idx j = seen->j, detections[WIDTH];
     void *memory = lay_out(&g, bank->n, j, 0);
     if (!memory)
-        return -1;
+        return PB_NO_MEMORY;
     int reusable = 0; /* whether the last group had one R and no missing output */
     for (idx first = 0; first < seen->count; first += g.count) {
         g.count = until_repeated(g.rows, rows + first, seen->count - first);
@@ -464,16 +430,15 @@ static int update(const pb_members *bank, const pb_detections *seen, const idx *
             g.ys[i] = wide_if_less(zero, g.seen[i], g.ys[i], zero);
             missing = wide_add(missing, wide_sub(wide_all(1), g.seen[i]));
         }
-        if (!reusable || !is_zero(missing))
-            decorrelate(&g, j);
+        if ((!reusable || !is_zero(missing)) && !decorrelate(&g, j))
+            return finish(memory, PB_DECLINED);
         reusable = !seen->R.stride && is_zero(missing);
         load_members(&g, means, covs);
         wide scores = observe(&g, j);
         store_members(&g, means, covs);
         store(log_likelihoods, &scores, detections, 1);
     }
-    free(memory);
-    return 0;
+    return finish(memory, PB_DONE);
 }
 
 const pb_bank_kernels PB_EXPORT(pb_bank) = {predict, distances, update};

@@ -23,8 +23,10 @@ typedef struct {
     pb_stack R;
 } pb_detections;
 
-/* Each returns 0, or -1 for want of memory. `update` takes `means` and `covs` as copies of the
- * bank's, and changes their `rows`. */
+enum { PB_NO_MEMORY = -1, PB_DONE, PB_DECLINED };
+
+/* Each returns one of those, and declines where _bank.py returns None. `update` takes `means` and
+ * `covs` as copies of the bank's, and changes their `rows`. */
 typedef struct {
     int (*predict)(const pb_members *, pb_stack A, pb_stack Q, double *means, double *covs);
     int (*distances)(const pb_members *, const pb_detections *, double *distances);
