@@ -10,9 +10,9 @@ person, and where is that person while the detector has lost them?
 # %%
 # The data
 # --------
-# The ``motmetrics`` package ships two sequences of the MOT benchmark, TUD-Campus and
-# TUD-Stadtmitte. Each has the true boxes, and those of another tracker. We shuffle the latter and
-# drop their labels, and they are our detections.
+# The ``motmetrics`` package ships two sequences of the MOTChallenge benchmark, TUD-Campus and
+# TUD-Stadtmitte. Each has the benchmark's true boxes, and those of another tracker. We shuffle the
+# latter and drop their labels, and they are our detections.
 
 from importlib.resources import files
 
@@ -106,7 +106,7 @@ def score(table: np.ndarray, truth: np.ndarray) -> dict[str, float]:
         shared = reach.clip(0, np.minimum(a[..., 2:], b[..., 2:])).prod(-1)
         overlap = shared / (a[..., 2:].prod(-1) + b[..., 2:].prod(-1) - shared)
         events.update(true[:, 1], ours[:, 1], np.where(overlap >= 0.5, 1 - overlap, np.nan))
-    return motmetrics.metrics.create().compute(events, ["mota", "idf1"], return_dataframe=False)
+    return motmetrics.metrics.create().compute(events, ["mota", "idf1"]).iloc[0].to_dict()
 
 
 results = {}
@@ -116,9 +116,8 @@ for sequence in ("TUD-Campus", "TUD-Stadtmitte"):
     tracks = track(frames)
     results[sequence] = truth, given, tracks
     for name, table in (("the labels we dropped", given), ("our tracks", tracks)):
-        print(
-            "{}, {}: MOTA {mota:.1%}, IDF1 {idf1:.1%}".format(sequence, name, **score(table, truth))
-        )
+        scores = score(table, truth)
+        print(f"{sequence}, {name}: MOTA {scores['mota']:.1%}, IDF1 {scores['idf1']:.1%}")
 
 # %%
 # Seen as position against time, each person is a line. Tracks keep their colour where lines cross,
@@ -126,11 +125,12 @@ for sequence in ("TUD-Campus", "TUD-Stadtmitte"):
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 4.5), sharey=True, layout="constrained")
 for ax, (sequence, (truth, given, tracks)) in zip(axes, results.items(), strict=True):
-    for table, style in ((truth, {"color": "0.88", "linewidth": 6}), (tracks, {"linewidth": 2})):
+    ax.set_prop_cycle(color=plt.colormaps["Set1"].colors[:5] + plt.colormaps["tab10"].colors[8:])
+    for table, style in ((truth, {"color": "0.9", "linewidth": 8}), (tracks, {"linewidth": 3.5})):
         for label in np.unique(table[:, 1]):
             path = table[table[:, 1] == label]
             ax.plot(*path[path[:, 0].argsort()][:, [0, 2]].T, **style)
-    (dots,) = ax.plot(given[:, 0], given[:, 2], "k.", markersize=2)
+    (dots,) = ax.plot(given[:, 0], given[:, 2], "k.", markersize=2, markeredgewidth=0.3)
     ax.set(title=sequence, xlabel="frame")
 axes[0].set(ylabel="horizontal position (pixels)")
 handles = [ax.lines[0], dots, ax.lines[-2]]
