@@ -1,5 +1,6 @@
 """The compiled build: which modules, with which flags, and what to redo."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -39,6 +40,20 @@ GCC_SLOW_PASSES = """
     tree-bit-ccp tree-ccp tree-ch tree-dominator-opts tree-dse tree-fre tree-loop-optimize tree-pta
     tree-reassoc tree-sink tree-slsr tree-sra
 """
+GCC_QUICK = ["-ftrack-macro-expansion=0", "--param=ggc-min-heapsize=1000000", "-pipe"]
+
+# Modules with loops of their own, or on the way of a step that takes a tenth of a microsecond.
+PER_STEP = """
+    _core.state filters.kalman wrappers._diffuse wrappers._kalman wrappers._linalg
+    wrappers._linearized wrappers._native wrappers._nonlinear wrappers._numpy wrappers._propagate
+""".split()
+# The starts of the names of those on the way of a call that takes a few microseconds.
+PER_CALL = tuple(
+    """
+    _core. filters._engine filters._term filters.gaussian filters.nonlinear filters.particle
+    pdfs._rows pdfs.base pdfs.conditional_gauss pdfs.empirical_base pdfs.gauss
+    """.split()
+)
 
 
 def setting(name: str, choices: tuple[str, ...]) -> str:
@@ -83,8 +98,10 @@ def is_twin(extension: Extension) -> bool:
 
 def optimisation(extension: Extension) -> str:
     """Each level takes twice as long to compile as the last, and only per-step code repays it."""
-    hot = ("pybayes._core.state", "pybayes.filters.kalman")
-    return "-O2" if is_twin(extension) or extension.name in hot else "-O1"
+    name = extension.name.removeprefix("pybayes.")
+    if name in PER_STEP:
+        return "-O2"
+    return "-O1" if is_twin(extension) or name.startswith(PER_CALL) else "-O0"
 
 
 def included_files(source: Path) -> set[Path]:
@@ -120,6 +137,7 @@ class BuildExtensions(build_ext):
         if self.changed("compiler", tools):
             self.discard("*.o")
 
+        gc.set_threshold(1_000_000)  # Cython would spend a third of its time in the collector
         generated = cythonize(
             self.extensions,
             build_dir=self.build_temp,
@@ -137,7 +155,9 @@ class BuildExtensions(build_ext):
                 extension.define_macros.append(("PB_HAVE_AVX2", "1"))
             level = "-O0" if asked_for("-O0") else optimisation(extension)
             slow = GCC_SLOW_PASSES.split() if level == "-O1" and not self.is_clang else []
-            extension.extra_compile_args = self.flags(level, *[f"-fno-{name}" for name in slow])
+            quick = [] if self.is_clang else GCC_QUICK
+            flags = [level, *quick, *[f"-fno-{name}" for name in slow]]
+            extension.extra_compile_args = self.flags(*flags)
         super().build_extensions()
 
     def compiler_version(self) -> str:
