@@ -105,7 +105,7 @@ $(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg
 	@touch $@
 
 $(VENV)/.has-particles: $(VENV)/.has-peers
-	$(PIP) --no-deps particles
+	$(PIP) --no-deps particles statsforecast
 	@touch $@
 
 $(VENV)/.has-lint: $(VENV)/.has-test
