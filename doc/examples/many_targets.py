@@ -106,7 +106,8 @@ def score(table: np.ndarray, truth: np.ndarray) -> dict[str, float]:
         shared = reach.clip(0, np.minimum(a[..., 2:], b[..., 2:])).prod(-1)
         overlap = shared / (a[..., 2:].prod(-1) + b[..., 2:].prod(-1) - shared)
         events.update(true[:, 1], ours[:, 1], np.where(overlap >= 0.5, 1 - overlap, np.nan))
-    return motmetrics.metrics.create().compute(events, ["mota", "idf1"]).iloc[0].to_dict()
+    metrics = motmetrics.metrics.create().compute(events, ["mota", "idf1"], return_dataframe=False)
+    return {name: metrics[name] for name in ("mota", "idf1")}
 
 
 results = {}
