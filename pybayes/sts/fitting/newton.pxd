@@ -5,7 +5,7 @@ cimport pybayes.sts.fitting.constraints as constraints
 cimport pybayes.wrappers._lanes as _lanes
 cimport pybayes.wrappers._numpy as _numpy
 
-cdef double _STEP
+cdef double _STEP, _RISE, _NEAR
 cdef tuple _RADII
 
 
@@ -26,6 +26,9 @@ cdef class Objective:
     @cython.locals(i=Py_ssize_t, total=double, unit=double)
     cdef double total_scale(self, double* x, Py_ssize_t row) except? -1
 
+    @cython.locals(x="double*", y="double*", i=Py_ssize_t, unit=double)
+    cdef bint are_near(self, point, other) except -1
+
     cpdef bint is_exact(self, point) except -1
 
 
@@ -33,14 +36,14 @@ cdef class Quadratic:
     cdef readonly object steps, stencil, curvatures, slopes, directions
     cdef readonly bint is_finite
     cdef Objective objective
-    cdef object point, frame
+    cdef object point, frame, bends
     cdef list axes
     cdef Py_ssize_t k
 
     @cython.locals(
         objective=Objective, x="double*", steps="double*", frame="double*", k=Py_ssize_t,
         i=Py_ssize_t, axis=Py_ssize_t, held=Py_ssize_t, largest=double, unit=double, finest=double,
-        width=double,
+        width=double, bends="double*",
     )
     cdef choose_coordinates(self)
 
@@ -54,6 +57,7 @@ cdef class Quadratic:
     @cython.locals(
         move="double*", steps="double*", cost="double*", H="double*", g="double*", k=Py_ssize_t,
         corner=Py_ssize_t, i=Py_ssize_t, j=Py_ssize_t, bend=double, cross=double,
+        axis=Py_ssize_t, bends="double*",
     )
     cdef differentiate(self)
 
@@ -71,6 +75,6 @@ cdef class Quadratic:
 
 @cython.locals(
     quadratic=Quadratic, found="double*", best=Py_ssize_t, trial=Py_ssize_t, reach=double,
-    gain=double, gained=double,
+    gain=double, gained=double, rival=double,
 )
-cpdef tuple minimise(Objective objective, point, double cost, iterations, double rival)
+cpdef tuple minimise(Objective objective, point, double cost, iterations, list known)

@@ -25,12 +25,15 @@ GAIN = 1e-6
 SAME = 1e-3
 # Curvature under this is noise of the differences: it takes a move of 10 to change the cost by 0.1.
 FLAT = 2e-3
-_STEP = 1e-3
+# The step of the differences, unless the curvature would raise the cost by over half of _RISE.
+_STEP, _RISE = 1e-3, 1e-3
+_NEAR = 0.2
 # The radii that an iteration tries, as multiples of the length of Newton's step.
 _RADII = (2.0, 1.4, 1.0, 0.7, 0.4, 0.2, 0.06, 0.01)
 
 CONVERGED = "the likelihood is at a maximum"
 EXACT = "the model fits the data exactly, so there is no maximum"
+_GIVEN_UP = "the search was heading for no better maximum"
 
 
 class Objective:
@@ -101,6 +104,15 @@ class Objective:
             total += (x[row + i] / unit) * (x[row + i] / unit)
         return math.sqrt(total)
 
+    def are_near(self, point: Array, other: Array) -> bool:
+        """Tell whether two points are too near to lie under different maxima."""
+        x, y = _lanes.entries(point), _lanes.entries(other)
+        for i in range(self.size):
+            unit = max(x[i], y[i]) if i in self.scales else self.units[i]
+            if abs(x[i] - y[i]) > _NEAR * unit:
+                return False
+        return True
+
     def is_exact(self, point: Array) -> bool:
         """Tell whether the scales, with their factor applied, are no more than rounding."""
         return self.concentrated and self.total_scale(_lanes.entries(point), 0) < 3 * self.floor
@@ -113,6 +125,8 @@ class Quadratic:
     point that Newton's method reaches, or leaves if it is a saddle. Other entries move in their
     units. If the common factor is concentrated out, the largest scale has no coordinate.
 
+    `bends` (size,) holds each entry's last known curvature, or 0, and is brought up to date.
+
     Attributes
     ----------
     steps : ndarray, (k,)
@@ -124,8 +138,10 @@ class Quadratic:
         The Hessian's eigenvalues, least first, and the gradient along the rows of `directions`.
     """
 
-    def __init__(self, objective: Objective, point: Array, entries: list[int]) -> None:
-        self.objective, self.point, self.axes = objective, point, entries.copy()
+    def __init__(
+        self, objective: Objective, point: Array, entries: list[int], bends: Array
+    ) -> None:
+        self.objective, self.point, self.axes, self.bends = objective, point, entries.copy(), bends
         self.choose_coordinates()
         self.differentiate()
 
@@ -140,6 +156,7 @@ class Quadratic:
         k = self.k = len(self.axes)
         self.steps, self.frame = _numpy.new_vector(k), _lanes.zeros(k, 2)
         steps, frame = _lanes.entries(self.steps), _lanes.entries(self.frame)
+        bends = _lanes.entries(self.bends)
         for axis in range(k):
             i, steps[axis] = self.axes[axis], _STEP
             if i in objective.scales:  # the step shrinks with a scale, down to its resolution
@@ -147,6 +164,8 @@ class Quadratic:
                 width = max(x[i], finest)
                 frame[2 * axis], frame[2 * axis + 1] = width, math.asinh(x[i] / width)
                 steps[axis] *= min(math.hypot(frame[2 * axis + 1], finest / width), 1.0)
+            if bends[i] * steps[axis] * steps[axis] > _RISE:
+                steps[axis] = max(math.sqrt(_RISE / bends[i]), 1e-4 * _STEP)
 
     def displace(self, moves: Array) -> Array:
         """The points (G, size) that lie at `moves` (G, k)."""
@@ -185,10 +204,12 @@ class Quadratic:
 
         self.is_finite, hessian, gradient = True, _lanes.zeros(k, k), _numpy.new_vector(k)
         H, g, corner = _lanes.entries(hessian), _lanes.entries(gradient), 2 * k + 1
+        bends = _lanes.entries(self.bends)
         for i in range(k):
             g[i] = (cost[1 + i] - cost[1 + k + i]) / (2 * steps[i])
             bend = cost[1 + i] + cost[1 + k + i]
-            H[i * k + i] = bend / (steps[i] * steps[i])
+            axis = self.axes[i]
+            bends[axis] = H[i * k + i] = bend / (steps[i] * steps[i])
             for j in range(i):
                 cross = cost[corner] + cost[corner + 1] - bend - cost[1 + j] - cost[1 + k + j]
                 H[i * k + j] = H[j * k + i] = cross / (2 * steps[i] * steps[j])
@@ -241,24 +262,26 @@ class Quadratic:
 
 
 def minimise(
-    objective: Objective, point: Array, cost: float, iterations: int, rival: float
+    objective: Objective, point: Array, cost: float, iterations: int, known: list[Any]
 ) -> tuple[Array, float, str]:
     """Search from a point of known cost, and return where, at what cost and why it ended.
 
-    The search is given up once it is plainly heading for no less than the `rival` cost.
+    `known` holds the point and cost of each minimum found so far. The search is given up once it
+    is plainly heading for one of them, or for no less than the least.
     """
-    entries, reach = list(range(objective.size)), 1.0
+    rival = min([least for _, least in known], default=np.inf)
+    entries, bends, reach = list(range(objective.size)), np.zeros(objective.size), 1.0
     for _ in range(iterations):
         if objective.is_exact(point):
             return point, cost, EXACT
         if objective.concentrated and objective.size == 1:  # the closed form is all there is to do
             return point, cost, CONVERGED
-        quadratic = Quadratic(objective, point, entries)
+        quadratic = Quadratic(objective, point, entries, bends)
         if not quadratic.is_finite:
             break
         gain = quadratic.promised_gain()
         if gain < 0.05 and cost - 2 * gain > rival - SAME:
-            return point, cost, "the search was heading for no better maximum"
+            return point, cost, _GIVEN_UP
 
         trials = quadratic.displace(quadratic.trial_moves(reach))
         costs = objective.costs(trials)
@@ -271,6 +294,9 @@ def minimise(
         # This near, a last step that gains what it promised needs no derivatives to confirm it.
         if gain < GAIN or (gain < 200 * GAIN and abs(gained - gain) < 0.02 * gain):
             return point, cost, CONVERGED
+        for other, least in known:
+            if cost > least and objective.are_near(point, other):
+                return point, cost, _GIVEN_UP
         if gained > 1e-3 * GAIN:
             reach = min(max(reach * _RADII[best], 0.3), 2.0)
         elif reach > 1e-3:

@@ -6,6 +6,7 @@ Many starting points are tried in one sweep, and Newton's method runs from the m
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import pybayes.sts.fitting.constraints as constraints
 import pybayes.sts.fitting.newton as newton
 from pybayes._core.types import Array
 from pybayes.sts.fitting.newton import Objective
-from pybayes.sts.fitting.problem import Problem
+from pybayes.sts.fitting.problem import Problem, moments
 
 IMPOSSIBLE = "y is impossible under the model, or overflows it: does the model lack noise?"
 
@@ -22,6 +23,8 @@ IMPOSSIBLE = "y is impossible under the model, or overflows it: does the model l
 _PLAUSIBLE = 5.0
 # The sizes at which a scale is profiled, as powers of its resolution.
 _DEPTHS = np.array([0.75, 0.55, 0.4, 0.27, 0.14])
+# The coordinates of a and b, for an AR factor 1 - a L and an MA factor 1 - b L that nearly cancel.
+_FACTORS = np.transpose([np.arctanh([0.97, -0.97, 0.6, -0.6]), np.arcsin([0.9, -0.9, 0.8, -0.8])])
 
 
 class Optimum(NamedTuple):
@@ -40,34 +43,48 @@ class _Search:
         self.objective, guess = _objective(problem, problem.model._scales_freely())
         for parameter, slot in zip(problem.free, problem.slots, strict=True):
             guess[slot] = initial.get(parameter.name, guess[slot])
-        self.point = constraints.unconstrain(problem.layout, guess)
+        self.guess = self.point = constraints.unconstrain(problem.layout, guess)
         self.cost, self.message = np.inf, ""
+        self.maxima: list[tuple[Array, float]] = []
         self.scales = np.array(self.objective.scales, np.intp)
         self.units = np.array(self.objective.units)
         self.resolutions = np.array(self.objective.resolutions)
         self.coefficients = [block for block in problem.layout if block[0] not in ("scale", "real")]
+        # Where the two polynomials of each ARMA process begin, and where the second ends.
+        self.mixed = [
+            (first[1], second[1], second[1] + second[2])
+            for first, second in itertools.pairwise(problem.layout)
+            if (first[0], second[0]) == ("stationary", "invertible")
+        ]
 
     def search_from(self, point: Array, cost: float) -> None:
+        if cost == np.inf:
+            return
         converged = self.message == newton.CONVERGED
-        rival = self.cost if converged else np.inf
-        point, cost, message = newton.minimise(self.objective, point, cost, self.iterations, rival)
+        point, cost, message = newton.minimise(
+            self.objective, point, cost, self.iterations, self.maxima
+        )
+        if message == newton.CONVERGED:
+            self.maxima.append((point, cost))
         # A search that was given up may be a little ahead of the one whose maximum it was nearing.
         if cost - newton.SAME * (message == newton.CONVERGED) < self.cost - newton.SAME * converged:
             self.point, self.cost, self.message = point, cost, message
 
     def default_restarts(self) -> int:
-        """More for more coefficients; none for a plain autoregression, which is least squares."""
-        plain = [block[0] for block in self.coefficients] == ["stationary"] and len(
-            self.scales
-        ) == 1
-        if plain and self.objective.concentrated and np.isfinite(self.problem.y).all():
-            return 0
-        return min(2 * sum([length for _, _, length in self.coefficients]), 8)
+        """More for more coefficients, but for the models whose maxima are known."""
+        kinds = [kind for kind, _, _ in self.coefficients]
+        count = sum([length for _, _, length in self.coefficients])
+        if len(self.scales) == 1 and self.objective.concentrated:
+            if kinds == ["stationary"] and np.isfinite(self.problem.y).all():  # least squares
+                return 0
+            if self.mixed and count <= 3:  # which `search_common_factors` all but exhausts
+                return 0
+        return min(2 * count, 8)
 
     def starting_points(self, count: int) -> Array:
         """The guess, and then points all over the plausible range."""
         cube, scales = _low_discrepancy(count, len(self.point)), self.scales
-        points = np.repeat(self.point[None], count, 0)
+        points = constraints.repeated(self.guess, count)
         if len(scales):
             shares = self.resolutions[scales] ** cube[1:, scales]
             shares /= shares.max(1, keepdims=True)
@@ -110,33 +127,61 @@ class _Search:
             if least[i] < min(profile[at - 1], profile[at + 1], cost + margin):
                 self.search_from(probes[costs[:, i].argmin(), i], least[i])
 
-    def search_cycles(self, start: int, length: int) -> None:
-        """Search from an autoregression that rings at the series' strongest frequency.
+    def search_common_factors(self) -> None:
+        """Search from ARMA polynomials that nearly cancel, with roots near 1 or -1.
+
+        Such a factor fits one feature of the spectrum, and makes most of ARMA's further maxima.
+        """
+        for ar, ma, end in self.mixed:
+            points = constraints.repeated(self.guess, len(_FACTORS))
+            points[:, ar:end] = 0
+            points[:, ar], points[:, ma] = _FACTORS.T
+            for point, cost in zip(points, self.objective.costs(points).tolist(), strict=True):
+                self.search_from(point, cost)
+
+    def search_cycles(self) -> None:
+        """Search from autoregressions that ring at the series' strongest frequencies.
 
         Beside other noises, a nearly undamped cycle is a narrow maximum far from any usual start.
         """
-        moves = np.nan_to_num(np.diff(self.problem.y))
-        power = np.abs(np.fft.rfft(moves - moves.mean(), 4 * len(moves)))
-        angles = np.linspace(0, np.pi, len(power))
-        # Differences overstate quick cycles and the series itself slow ones, so each has its say.
-        peaks = {power.argmax(), 8 + (power[8:] / angles[8:]).argmax()}
-        for peak in sorted(peaks):
-            points = self.starting_points(16)
-            points[:, start : start + length] = 0
-            points[:, start : start + 2] = np.arctanh([0.999 * np.cos(angles[peak]), -0.98])
-            costs = self.objective.costs(points)
-            if costs.min() < np.inf:
+        for kind, start, length in self.coefficients:
+            if kind != "stationary":
+                continue
+            cycles = [[-0.95]]  # one coefficient can only make it alternate
+            if length > 1:
+                cycles = [[0.999 * np.cos(angle), -0.98] for angle in _peaks(self.problem.y)]
+            for partials in cycles:
+                points = self.starting_points(16)
+                points[:, start : start + length] = 0
+                points[:, start : start + len(partials)] = np.arctanh(partials)
+                costs = self.objective.costs(points)
                 self.search_from(points[costs.argmin()], costs.min())
 
     def snap_to_zero(self) -> None:
         """Make exactly zero the scales that the search has brought next to it."""
+        if self.objective.concentrated and len(self.scales) == 1:
+            return
         shares = self.point[self.scales] / self.units[self.scales]
         small = self.scales[shares < self.resolutions[self.scales] * shares.max(initial=0)]
         if len(small):
-            trials = np.repeat(self.point[None], len(small) + 1, 0)
+            trials = constraints.repeated(self.point, len(small) + 1)
             trials[np.arange(len(small)), small] = trials[-1, small] = 0
             harmless = self.objective.costs(trials) <= self.cost + newton.GAIN
             self.point[small if harmless[-1] else small[harmless[:-1]]] = 0
+
+
+def _peaks(y: Array) -> list[float]:
+    """The angular frequencies of the highest peaks in the periodogram of the differences.
+
+    Differences understate slow cycles, so the highest peak of the series itself is among them.
+    """
+    moves = y[1:] - y[:-1]
+    size = np.abs(np.fft.rfft(np.nan_to_num(moves - moments(moves)[0]), 4 * len(y)))
+    angles = np.linspace(0, np.pi, len(size))
+    peaks = 1 + np.flatnonzero((size[1:] > size[:-1]) & (size[1:] >= np.append(size[2:], 0)))
+    slow = peaks[peaks >= 8]
+    chosen = [*peaks[size[peaks].argsort()[-3:]], *slow[(size[slow] / slow).argsort()[-1:]]]
+    return angles[sorted(set(chosen))].tolist()
 
 
 def _objective(problem: Problem, concentrated: bool) -> tuple[Objective, Array]:
@@ -166,9 +211,10 @@ def maximise(
     if not problem.size:
         return Optimum(np.empty(0), True, "no parameter is free")
     search = _Search(problem, initial, iterations)
-    objective, profiling = search.objective, restarts != 0 and len(search.scales) > 1
+    objective, thorough = search.objective, restarts != 0
     restarts = search.default_restarts() if restarts is None else restarts
-    spare = min(1500 // len(problem.y), 32)  # short series cost little, and have more maxima
+    # Short series cost little, and have more maxima.
+    spare = min(1500 // len(problem.y), 32) if restarts or len(search.scales) > 1 else 0
     points = search.starting_points(max(2 * problem.size, 4 * restarts + 1, spare))
     costs = objective.costs(points)
     if costs.min() == np.inf or objective.count <= problem.size:
@@ -185,10 +231,10 @@ def maximise(
             break
         search.search_from(points[i], costs[i])
     if search.message != newton.EXACT:
-        if profiling:
-            for kind, start, length in search.coefficients:
-                if kind == "stationary" and length > 1 and len(problem.y) > 8:
-                    search.search_cycles(start, length)
+        if thorough:
+            search.search_common_factors()
+        if thorough and len(search.scales) > 1:
+            search.search_cycles()
             search.search_other_modes()
         search.snap_to_zero()
     vector = constraints.constrain(problem.layout, search.point[None])[0]
@@ -214,7 +260,9 @@ def covariance(problem: Problem, vector: Array) -> Array:
     inside = [i for i in range(problem.size) if i not in objective.scales or vector[i] > 0]
     if not inside:
         return result
-    quadratic = newton.Quadratic(objective, constraints.unconstrain(problem.layout, vector), inside)
+    point, bends = constraints.unconstrain(problem.layout, vector), np.zeros(problem.size)
+    for _ in range(2):  # the first finds the curvatures, to which the second suits its steps
+        quadratic = newton.Quadratic(objective, point, inside, bends)
     if not quadratic.is_finite:
         return result
     sides = constraints.constrain(problem.layout, quadratic.stencil[1 : 1 + 2 * len(inside)])
