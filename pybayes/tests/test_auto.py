@@ -1,5 +1,6 @@
 """`Auto` on series as people have them, and all that its result offers."""
 
+import contextlib
 import pickle
 
 import numpy as np
@@ -104,7 +105,9 @@ def test_intermittent_demand_keeps_its_rate():
 def test_a_typing_error_is_left_out(step, factor):
     y, gap = noisy(40), noisy(40)
     y[step], gap[step] = factor * y[step], np.nan
-    fit = sts.Auto(4).fit(y)
+    told = pytest.warns(PyBayesWarning, match="last value")
+    with told if step == 39 else contextlib.nullcontext():
+        fit = sts.Auto(4).fit(y)
     assert list(fit.outliers) == [step]
     assert_array_equal(numbers(fit), numbers(sts.Auto(4).fit(gap)))
     assert_array_equal(fit.y, y)
@@ -159,7 +162,8 @@ def test_a_long_series_is_filtered_on_until_a_surprise(monkeypatch):
     longer = fit.update(y[40]).update(y[41:])
     assert longer.params["power"] == fit.transform
     assert_allclose(longer._history.ahead(4)[:2], expected[:2], rtol=1e-8)
-    assert list(longer.update(1000.0).outliers) == [43]
+    with pytest.warns(PyBayesWarning, match="last value of y, 1000,"):
+        assert list(longer.update(1000.0).outliers) == [43]
 
 
 def test_backtest_uses_only_the_past():

@@ -59,6 +59,10 @@ class Dense:
     def back(self, z):
         return self.unit * special.inv_boxcox(z, self.power)
 
+    def law(self, mean, variance):
+        freedom = self.ensemble.calibration.freedom
+        return stats.t(freedom, mean, np.sqrt(variance / stats.t(freedom).var()))
+
     def each(self, name=None, given=None):
         given = self.seen if given is None else given
         for (parts, _), total in zip(self.members, self.totals, strict=True):
@@ -79,8 +83,7 @@ def dense(request):
 
 def test_forecast(dense):
     ahead, (mean, variance) = dense.fit.forecast(H), dense.pooled()
-    scale = np.sqrt(variance[T:] * dense.ensemble.widening(H))
-    law = stats.t(dense.ensemble.freedom, mean[T:], scale)
+    law = dense.law(mean[T:], dense.ensemble.calibration.widened(variance[T:]))
     assert_allclose(ahead.mean, dense.back(mean[T:]), rtol=1e-8)
     assert_allclose(ahead.interval(0.8), dense.back(law.interval(0.8)), rtol=1e-8)
     values, step = ahead.quantile(0.7), 1e-4
@@ -103,7 +106,7 @@ def test_components_add_up_in_order(dense):
 
 def test_gaps_and_one_step_predictions(dense):
     gaps, (mean, variance) = [0, 7, 8, T - 1], dense.pooled()
-    high = stats.t(dense.ensemble.freedom, mean[gaps], np.sqrt(variance[gaps])).ppf(0.9)
+    high = dense.law(mean[gaps], variance[gaps]).ppf(0.9)
     filled = dense.fit.impute()
     assert_allclose(filled.quantile(0.9)[gaps], dense.back(high), rtol=1e-8)
     np.testing.assert_array_equal(filled.quantile(0.9)[dense.seen], dense.fit.y[dense.seen])

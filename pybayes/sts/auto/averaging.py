@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import pybayes.sts.fitting.box_cox as box_cox
 from pybayes._core.types import Array
-from pybayes.sts.auto.family import Family
+from pybayes.sts.auto.calibration import Calibration, Member, Residuals, calibrate
+from pybayes.sts.auto.family import DRIFT, MOVING, Family
 
 _POWERS = np.array([0.0, 0.25, 0.5, 1.0])
-_POWER_PRIOR = np.array([0.2, 0.38, 0.37, 0.05])
+_LOG_POWER_PRIOR = np.log([0.2, 0.4, 0.35, 0.05])
 _INTERMITTENT = 0.1  # with a larger share of zeros the mean matters, so nothing is transformed
+# With a still larger one the values are mostly noise, so the trend's log variances are lower.
+_SPORADIC, _STEADIER = 0.3, 4.0
+# A positive series drifts by about this share of itself in a cycle, however noisy it is.
+_GROWTH = 0.08
 
-# A Korobov lattice of 96 points, which stratifies every coordinate.
-_MODULUS, _GENERATOR = 97, 13
+# A Korobov lattice of 60 points, which stratifies every coordinate.
+_MODULUS, _GENERATOR = 61, 6
 _ENOUGH_MEMBERS = 3.0  # the effective number that ends the refinement
 _MOST_ROUNDS = 8
 _ELITE = 16  # the best members so far, around which the next round is laid
@@ -25,9 +30,8 @@ _LEAST_WEIGHT = 0.003
 
 _WINDOW = 2000  # the latest observations, by which the members are weighed
 _MEMBER_STEPS = 400_000  # what a pass over a long series may cost, in members times steps
-# No member is the truth, so the evidence of T observations is tempered by a * (T / 50)^-b, and a
-# share of it is weighted by the square of its time.
-_TEMPER, _TEMPER_FALL, _RECENT = 0.45, 0.28, 0.65
+# No member is the truth, so T observations count as only 3 sqrt(T), but as no less than a share.
+_TRUST, _LEAST_TRUST = 3.0, 0.15
 _ROUNDING = 1e-28  # the variance that is left of a transformed series that a member fits exactly
 
 
@@ -39,6 +43,8 @@ class Transform(NamedTuple):
     unit: float
     floor: float
     """No value comes back lower: 0 for a series that is never negative, or else -inf."""
+    positive: bool
+    """Whether the series is positive, but for a few zeros, so that its ratios have a meaning."""
 
     def forward(self, y: Array) -> Array:
         ratio = (y + self.shift) / self.unit
@@ -69,18 +75,11 @@ class Ensemble(NamedTuple):
     """(G,), with a sum of 1."""
     variances: Array
     """(G,): the scale of which each member's variances are multiples."""
-    freedom: float
-    """The degrees of freedom of the predictive t distribution."""
-    doubt: float
-    """How fast forecasts spread beyond what the members expect: see `widening`."""
+    calibration: Calibration
     log_likelihood: float
     """The members' weighted mean, in the data's units."""
     converged: bool
     """Whether the points resolve the posterior."""
-
-    def widening(self, steps: int) -> Array:
-        """The factors on the variances of a forecast, for changes that the past has not shown."""
-        return 1 + self.doubt * np.sqrt(np.arange(1, steps + 1))
 
 
 def _transforms(observed: Array) -> list[Transform]:
@@ -88,14 +87,14 @@ def _transforms(observed: Array) -> list[Transform]:
     low, middle, high = ordered[[0, len(ordered) // 2, -1]].tolist()
     if low < 0 or low == high or ordered[int(_INTERMITTENT * len(ordered))] == 0:
         unit = high - low or abs(middle) or 1.0
-        return [Transform(1.0, unit - middle, unit, -math.inf if low < 0 else 0.0)]
+        return [Transform(1.0, unit - middle, unit, -math.inf if low < 0 else 0.0, False)]
     shift = 0.0 if low else 0.1 * middle
-    return [Transform(power, shift, middle + shift, 0.0) for power in _POWERS.tolist()]
+    return [Transform(power, shift, middle + shift, 0.0, True) for power in _POWERS.tolist()]
 
 
 @functools.lru_cache(maxsize=16)
 def _lattice(dimensions: int) -> Array:
-    """Even points (96, dimensions) of the standard logistic distribution."""
+    """Even points (60, dimensions) of the standard logistic distribution."""
     multipliers = [pow(_GENERATOR, j, _MODULUS) for j in range(dimensions)]
     ranks = np.outer(np.arange(1, _MODULUS), multipliers) % _MODULUS
     return np.log(ranks / (_MODULUS - ranks))
@@ -108,9 +107,10 @@ def _log_density(points: Array, centre: Array, scale: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _first_round(family: Family, cycle: float) -> tuple[Array, Array, Array, Array]:
+def _first_round(family: Family, cycle: float, sporadic: bool) -> tuple[Array, ...]:
     """The prior's centre and scale, and its points with their values."""
     centre, scale = family.prior(cycle)
+    centre[:MOVING] -= _STEADIER * sporadic
     points = centre + scale * _lattice(len(centre))
     return centre, scale, points, family.values(points)
 
@@ -119,49 +119,33 @@ class _Evidence:
     """The latest stretch of a series under each transform, ready to score members."""
 
     def __init__(self, family: Family, y: Array, design: Array) -> None:
-        steps = np.flatnonzero(y == y)
+        steps = (y == y).nonzero()[0]
         self.transforms = _transforms(y[steps])
         self.first = int(steps[-_WINDOW]) if len(steps) > _WINDOW else 0
         steps, self.filter = steps[-_WINDOW:], family.filter(design)
         window = y[self.first : steps[-1] + 1]
         self.ys = np.array([transform.forward(window) for transform in self.transforms])
         # The first observation only places the level.
-        self.count = len(steps) - 1
-        self.scored = steps[1:] - self.first - 1 if len(steps) < len(window) else slice(None)
-        self.targets = self.ys[:, 1:][:, self.scored]
-
-        recency = np.arange(1.0, len(steps)) ** 2
-        self.shares = np.full((self.count, 2), 1 / self.count)  # even, and favouring the recent
-        self.shares[:, 1] += _RECENT * (recency / recency.sum() - 1 / self.count)
-        self.log_slopes = np.full((len(self.ys), 2), math.log(self.transforms[0].unit))
-        self.log_prior = np.zeros(1)
+        self.steps, self.count = steps[1:], len(steps) - 1
+        self.cycle = max([1.0, self.count // 40, *family.periods])
+        self.sporadic = bool(np.count_nonzero(window == 0) > _SPORADIC * len(steps))
+        self.log_slopes: Any = self.count * math.log(self.transforms[0].unit)
         if len(self.ys) > 1:
-            self.log_slopes += np.outer(1 - _POWERS, self.targets[0] @ self.shares)
-            self.log_prior = np.log(_POWER_PRIOR)
-        self.best, self.errors = -math.inf, np.empty(0)
+            self.log_slopes += (1 - _POWERS) * self.ys[0, self.steps - self.first].sum()
 
-    def score(self, values: Array) -> Array:
-        """(3, G, powers): log-likelihoods, log posterior weights, and the recent variances.
-
-        `errors` keeps the sizes of the scaled one-step errors of the best member so far.
-        """
-        run = self.filter.run(values, self.ys, self.first, keep=self.ys.shape[1] - 1)
-        squares, variances = run.predictions[..., self.scored], run.variances[:, self.scored]
-        squares -= self.targets
-        squares *= squares
-        scales = squares @ (self.shares / variances[..., None]) + _ROUNDING
-        costs = (
-            0.5 * (np.log(scales) + (np.log(variances) @ self.shares)[:, None]) + self.log_slopes
-        )
-        costs[costs != costs] = np.inf
-        temper = min(_TEMPER * (self.count / 50) ** -_TEMPER_FALL, 1.0)
-        likelihoods = -self.count * (costs[..., 0] + 0.5 * math.log(2 * math.pi * math.e))
-        weights = self.log_prior - temper * self.count * costs[..., 1]
-        member, power = divmod(int(weights.argmax()), len(self.ys))
-        if weights[member, power] > self.best:
-            self.best = weights[member, power]
-            self.errors = np.sqrt(squares[member, power] / variances[member])
-        return np.array([likelihoods, weights, scales[..., 1]])
+    def score(self, points: Array, values: Array) -> Array:
+        """(3, G, powers): log-likelihoods, log posterior weights, and the best scales."""
+        run = self.filter.run(values, self.ys, self.first)
+        scales = run.squares / self.count + _ROUNDING
+        logs = np.log(scales)
+        costs = self.count * (logs + math.log(2 * math.pi * math.e)) + run.log_det[:, None]
+        likelihoods = np.fmax(-0.5 * costs - self.log_slopes, -np.inf)
+        weights = min(max(_TRUST / math.sqrt(self.count), _LEAST_TRUST), 1.0) * likelihoods
+        if len(self.ys) > 1:
+            # A Cauchy prior on the logarithm of the drift's own variance.
+            excess = logs + (points[:, DRIFT, None] - 2 * math.log(_GROWTH / self.cycle))
+            weights += _LOG_POWER_PRIOR - np.fmin(np.log1p(0.25 * excess**2), np.inf)
+        return np.array([likelihoods, weights, scales])
 
 
 def _normalised(log_weights: Array) -> Array:
@@ -169,17 +153,16 @@ def _normalised(log_weights: Array) -> Array:
     return weights / weights.sum()
 
 
-def weigh(family: Family, y: Array, design: Array) -> tuple[Ensemble, Array]:
+def weigh(family: Family, y: Array, design: Array) -> tuple[Ensemble, Residuals]:
     """The posterior given y (T,), with two observations or more, and a standardised design.
 
     This is importance sampling from the prior. While a few points hold all the weight, a further
     round is laid around the best ones, and all rounds together count as one sample of a mixture.
-    The best member's scaled one-step errors come back too, without their signs.
+    The best member's residuals come back too.
     """
     evidence = _Evidence(family, y, design)
-    cycle = max([1.0, evidence.count // 40, *family.periods])
-    centre, scale, points, values = _first_round(family, cycle)
-    scores, proposals = evidence.score(values), [(centre, scale)]
+    centre, scale, points, values = _first_round(family, evidence.cycle, evidence.sporadic)
+    scores, proposals = evidence.score(points, values), [(centre, scale)]
     log_weights = scores[1]
     while True:
         weights = _normalised(log_weights)
@@ -195,7 +178,7 @@ def weigh(family: Family, y: Array, design: Array) -> tuple[Ensemble, Array]:
         more = centre + scale * np.roll(_lattice(len(centre)), len(proposals), 1)
         proposals.append((centre, scale))
         points = np.concatenate([points, more])
-        scores = np.concatenate([scores, evidence.score(family.values(more))], 1)
+        scores = np.concatenate([scores, evidence.score(more, family.values(more))], 1)
         densities = np.array([_log_density(points, *proposal) for proposal in proposals])
         log_weights = scores[1] + (densities[0] - np.logaddexp.reduce(densities))[:, None]
 
@@ -206,7 +189,9 @@ def weigh(family: Family, y: Array, design: Array) -> tuple[Ensemble, Array]:
     kept = kept[weights[kept] >= min(_LEAST_WEIGHT, weights.max())]
     weights = weights[kept] / weights[kept].sum()
     likelihood, variances = float(weights @ scores[0, kept, chosen]), scores[2, kept, chosen]
-    transform = evidence.transforms[chosen]
-    return Ensemble(
-        transform, points[kept], weights, variances, 8.0, 0.1, likelihood, bool(converged)
-    ), evidence.errors
+    transform, best = evidence.transforms[chosen], family.values(points[kept[:1]])
+    member = Member(evidence.filter, best, evidence.ys[chosen], evidence.first)
+    found = member.residuals(evidence.steps)
+    relative = float(found.variances[-1] * variances[0]) if transform.positive else None
+    members = points[kept], weights, variances, calibrate(member, found, relative)
+    return Ensemble(transform, *members, likelihood, bool(converged)), found

@@ -1,8 +1,8 @@
 """The family of state space models that `Auto` averages over, and the prior on its members.
 
 The states are a level, a short-lived slope, a long-lived drift, an AR(1) term, a pattern for each
-period, and the regression weights. A member is a *point*: its variances, as
-multiples of one unknown scale, and its rates of decay, each mapped to the real line.
+period, and the regression weights. A member is a *point*: its variances, as multiples of one
+unknown scale, and its rates of decay, each mapped to the real line.
 """
 
 from __future__ import annotations
@@ -18,27 +18,28 @@ from pybayes.wrappers._lanes import LaneFilter
 # Each coordinate has a logistic prior: its centre, how that moves with log(steps in a cycle), and
 # its scale. Variances are logarithms, and the level's noise and the observation's add up to 1.
 _TREND = np.array([
-    [1.2, -0.35, 1.35],  # the level's share of that, as a logit
-    [-3.7, -1.15, 1.0],  # the slope's stationary variance
-    [-0.65, -1.55, 0.7],  # the drift's
-    [-0.25, 0.15, 1.0],  # the AR term's noise
-    [0.9, 0.5, 0.45],  # log of the steps in which the slope falls by 1 / e
-    [5.1, 0.85, 0.55],  # the same for the drift
-    [0.3, 0.0, 0.75],  # the AR coefficient, as a logit
+    [1.0, -0.5, 1.5],  # the level's share of that, as a logit
+    [-4.0, -1.25, 1.0],  # the slope's stationary variance
+    [-0.5, -1.5, 1.0],  # the drift's
+    [-0.5, 0.5, 1.0],  # the AR term's noise
+    [0.75, 0.25, 0.5],  # log of the steps in which the slope falls by 1 / e
+    [5.5, 1.0, 0.5],  # the same for the drift
+    [0.0, 0.25, 0.75],  # the AR coefficient, as a logit
 ])  # fmt: skip
 _SEASON = np.array([
-    [1.8, 0.0, 1.75],  # the variance of the pattern
-    [-4.1, -1.0, 1.0],  # its noise, as a share of that
-    [0.4, 0.1, 0.85],  # how fast the pattern's harmonics fall off, as a logit
-    [-0.45, 0.0, 0.85],  # the same for its noise
+    [2.0, 0.0, 1.75],  # the variance of the pattern
+    [-4.0, -1.0, 1.0],  # its noise, as a share of that
+    [0.5, 0.0, 1.0],  # how fast the pattern's harmonics fall off, as a logit
+    [0.0, 0.0, 1.0],  # the same for its noise
 ])  # fmt: skip
 _REGRESSION = np.array([[1.0, 0.0, 2.0]])  # the variance of a standardised regressor's weight
 
 # Variances stay within exp(+-this) of the noise, so that an update keeps half of its digits.
 _LIMIT = 18.0
 _STEEPEST = 2.5  # harmonic k has a variance of k^-a, with a between 0 and this
-_MOST_HARMONICS = 26  # all that a year of weeks has
+_MOST_HARMONICS = 42  # which follow a week down to waves of four hours
 MOST_STATES_A_PERIOD = 2 * _MOST_HARMONICS
+DRIFT = 2  # the coordinate of the drift's variance
 MOVING = 4  # the leading states, of the trend and the AR term; all others stay as they are
 _FEWER_HARMONICS = 12  # for a period that spans fifty of the shortest, as a year of days does
 

@@ -11,8 +11,10 @@ import numpy as np
 import pybayes._core.arrays as arrays
 import pybayes.sts.fitting.archive as archive
 import pybayes.sts.series as series
+from pybayes._core.errors import warn
 from pybayes._core.types import Array
 from pybayes.sts.auto.averaging import Ensemble, Transform
+from pybayes.sts.auto.calibration import Calibration
 from pybayes.sts.auto.family import MOST_STATES_A_PERIOD, family_of
 from pybayes.sts.auto.history import History
 from pybayes.sts.auto.result import AutoFit
@@ -76,7 +78,19 @@ class Auto:
             design, names = series.read_design(regressors, None, name)
             design = series.align_design(design, timeline, 0, steps, name)
             design = series.require_design(design, timeline, 0, values == values, name)
-        return AutoFit(self, self._weigh(values, design, timeline), timeline, names, len(values))
+        return self._fitted(values, design, timeline, names)
+
+    def _fitted(
+        self, y: Array, design: Array, timeline: Timeline | None, names: list[str] | None
+    ) -> AutoFit:
+        history = self._weigh(y, design, timeline)
+        if history.strays and np.isnan(y[history.strays[-1] + 1 :]).all():
+            warn(
+                f"the last value of y, {y[history.strays[-1]]:g}, is far from what the others "
+                "predict, so it is left out as an outlier. If it starts a lasting change, the "
+                "forecast will follow that once more values confirm it"
+            )
+        return AutoFit(self, history, timeline, names, len(y))
 
     def _weigh(self, y: Array, design: Array, timeline: Timeline | None) -> History:
         seen = np.flatnonzero(y == y)
@@ -103,18 +117,24 @@ def _finite(saved: Any, shape: tuple[Any, ...], name: str) -> Array:
     return values
 
 
+def _numbers(saved: Any, *names: str) -> list[float]:
+    return _finite([saved[name] for name in names], (len(names),), ", ".join(names)).tolist()
+
+
 def _ensemble(saved: Any, dimensions: int) -> Ensemble:
     points = _finite(saved["points"], ("members", dimensions), "points")
     weights, variances = [_finite(saved[k], (len(points),), k) for k in ("weights", "variances")]
-    numbers = [saved["transform"][name] for name in ("power", "shift", "unit")]
-    numbers += [saved[name] for name in ("freedom", "doubt", "log_likelihood")]
-    power, shift, unit, freedom, doubt, likelihood = _finite(numbers, (6,), "ensemble").tolist()
-    positive = min(unit, freedom - 2, *weights, *variances) > 0 and doubt >= 0
-    if not (positive and 0 <= power <= 1 and abs(weights.sum() - 1) < 1e-9):
+    power, shift, unit = _numbers(saved["transform"], "power", "shift", "unit")
+    freedom, doubt = _numbers(saved["calibration"], "freedom", "doubt")
+    factors = _finite(saved["calibration"]["factors"], ("horizons",), "factors")
+    in_range = min(unit, freedom - 2, doubt, factors.min(), *weights, *variances) > 0
+    if not (in_range and 0 <= power <= 1 and abs(weights.sum() - 1) < 1e-9):
         raise ValueError("a weight, a variance or the transform of its ensemble is out of range")
-    transform = Transform(power, shift, unit, 0.0 if saved["transform"]["floor"] else -math.inf)
-    converged = bool(saved["converged"])
-    return Ensemble(transform, points, weights, variances, freedom, doubt, likelihood, converged)
+    floor = 0.0 if saved["transform"]["floor"] else -math.inf
+    transform = Transform(power, shift, unit, floor, bool(saved["transform"]["positive"]))
+    members = points, weights, variances, Calibration(freedom, doubt, factors)
+    [likelihood] = _numbers(saved, "log_likelihood")
+    return Ensemble(transform, *members, likelihood, bool(saved["converged"]))
 
 
 def restore(saved: Any) -> AutoFit:

@@ -7,45 +7,54 @@ from typing import Any
 import numpy as np
 
 from pybayes._core.types import Array
-from pybayes.sts.auto.averaging import Ensemble, weigh
+from pybayes.sts.auto.averaging import Ensemble, Transform, weigh
+from pybayes.sts.auto.calibration import Member, Residuals
 from pybayes.sts.auto.family import Family
 
-_FEWEST_OBSERVATIONS = 6
+_FEWEST_OBSERVATIONS = 5
 # In robust standard deviations. A suspect is left out and predicted again, and is stray if it is
 # then missed by the larger number, times 1 + _FEW / observations for the error in that deviation.
-SUSPECT, _STRAY, _FEW = 3.5, 6.0, 10.0
+SUSPECT, _STRAY, _FEW = 4.0, 6.0, 10.0
+# A positive value that is missed by this factor needs only so many of them.
+_GROSS, _GROSS_STRAY = 5.0, 3.0
 _LONGEST_RUN = 2
 _MOST_PASSES = 3  # a large stray can hide a smaller one
 
 
-def _typical(errors: Array) -> float:
-    """A standard deviation that up to a fifth of the errors cannot inflate."""
-    rank = int(0.8 * (len(errors) - 1))
-    return max(float(np.partition(np.abs(errors), rank)[rank]) / 1.28, 1e-9)
+def _deviations(sizes: Array, counted: Any) -> Array:
+    """In units of a standard deviation that up to a quarter of the sizes cannot inflate."""
+    own = sizes[counted]
+    rank = int(0.75 * (len(own) - 1))
+    return sizes / max(float(np.partition(own, rank)[rank]) / 1.15, 1e-9)
 
 
-def _later_strays(family: Family, values: Array, z: Array, design: Array, counted: Any) -> Any:
+def _beyond(limit: float, found: Residuals, y: Array, transform: Transform) -> Any:
+    """True for each residual that is over the limit, or gross."""
+    # The zeros of an intermittent series would make every sale look far out.
+    values = y[found.steps]
+    deviations = _deviations(found.sizes, values != 0)
+    beyond = deviations > limit
+    if transform.positive and len(near := (deviations > _GROSS_STRAY).nonzero()[0]):
+        seen = values[near] + transform.shift
+        ratios = (transform.inverse(found.predictions[near]) + transform.shift) / seen
+        beyond[near] |= ((ratios > _GROSS) | (ratios < 1 / _GROSS)) & (values[near] > 0)
+    return beyond
+
+
+def _later_strays(family: Family, ensemble: Ensemble, y: Array, design: Array) -> Any:
     """The steps of the strays among the later half of the observations, by a forward filter."""
-    steps, lanes = np.flatnonzero(z == z)[1:], family.filter(design)
-    counted = counted[steps]
-
-    def residuals(given: Array) -> tuple[Array, Array]:
-        run = lanes.run(values, given[None], keep=len(z))
-        errors = z[steps] - run.predictions[0, 0, steps]
-        return errors, errors / np.sqrt(run.variances[0, steps])
-
-    _, sizes = residuals(z)
+    transform, steps = ensemble.transform, np.flatnonzero(y == y)[1:]
+    member = Member(family.filter(design), family.values(ensemble.points[:1]), transform.forward(y))
+    suspect = _beyond(SUSPECT, member.residuals(steps), y, transform)
     half = (len(steps) - 1) // 2
-    suspect = np.abs(sizes) > SUSPECT * _typical(sizes[counted])
     if not suspect[half:].any():
         return steps[:0]
-    given = z.copy()
-    given[steps[suspect]] = np.nan
-    errors, sizes = residuals(given)
-    far = np.abs(sizes) > _STRAY * (1 + _FEW / len(steps)) * _typical(sizes[counted])
+    found = member.residuals(steps, hidden=steps[suspect])
+    far = _beyond(_STRAY * (1 + _FEW / len(steps)), found, y, transform)
 
     # A stray stands out from the observations on both sides of its run: a shift goes on.
     strays: list[int] = []
+    errors = member.z[steps] - found.predictions
     edges = np.flatnonzero(np.diff(suspect & far, prepend=False, append=False))
     for first, stop in edges.reshape(-1, 2):
         longest = _LONGEST_RUN if stop < len(steps) else 1
@@ -62,26 +71,23 @@ def _strays(family: Family, ensemble: Ensemble, y: Array, design: Array) -> Any:
     A filter knows little at its start, so the earlier half is judged with time reversed. The
     family is the same in both directions.
     """
-    # The zeros of an intermittent series would make every sale look far out.
-    counted = (y == y) & (y != 0)
-    if counted.sum() < _FEWEST_OBSERVATIONS:
-        return np.empty(0, np.intp)
-    values, z = family.values(ensemble.points[:1]), ensemble.transform.forward(y)
-    later = _later_strays(family, values, z, design, counted)
-    earlier = _later_strays(family, values, z[::-1], design[::-1], counted[::-1])
+    later = _later_strays(family, ensemble, y, design)
+    earlier = _later_strays(family, ensemble, y[::-1], design[::-1])
     return np.concatenate([len(y) - 1 - earlier, later])
 
 
 def weigh_without_strays(family: Family, y: Array, design: Array) -> tuple[Ensemble, Any]:
     """The posterior with the stray values of y taken as missing, and their steps."""
-    kept, (ensemble, errors) = y.copy(), weigh(family, y, design)
+    kept, (ensemble, found) = y.copy(), weigh(family, y, design)
     for _ in range(_MOST_PASSES):
-        # Most series show no suspect in the errors at hand, if those cover every observation.
-        covered = len(errors) + 1 == np.count_nonzero(kept == kept)
-        if covered and errors.max() < SUSPECT * _typical(errors):
+        if np.count_nonzero(kept[found.steps]) + 1 < _FEWEST_OBSERVATIONS:
+            break
+        # Most series show no suspect in the residuals at hand, if those cover every observation.
+        covered = len(found.steps) + 1 == np.count_nonzero(kept == kept)
+        if covered and not _beyond(SUSPECT, found, kept, ensemble.transform).any():
             break
         if not len(strays := _strays(family, ensemble, kept, design)):
             break
         kept[strays] = np.nan
-        ensemble, errors = weigh(family, kept, design)
+        ensemble, found = weigh(family, kept, design)
     return ensemble, np.flatnonzero((kept != kept) & (y == y))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pybayes._core.types import Array
-from pybayes.sts.auto.averaging import Transform
+from pybayes.sts.auto.averaging import Ensemble
 from pybayes.sts.auto.history import History
 from pybayes.sts.fitting.marginals import Forecast, Marginals
 from pybayes.sts.series import Timeline
@@ -22,16 +22,15 @@ class Predictive(Marginals):
         self,
         locations: Array,
         variances: Array,
-        freedom: float,
-        transform: Transform,
+        ensemble: Ensemble,
         timeline: Timeline | None,
         first_step: int = 0,
     ) -> None:
         self._timeline, self.first_step = timeline, first_step
-        self._transform, self._freedom = transform, freedom
+        self._transform, self._freedom = ensemble.transform, ensemble.calibration.freedom
         self._locations = np.where(variances == np.inf, np.nan, locations)
-        self._scales = np.sqrt(np.maximum(variances, 0))
-        self._means = transform.inverse(self._locations)
+        self._scales = np.sqrt(np.maximum(variances, 0) * (1 - 2 / self._freedom))
+        self._means = self._transform.inverse(self._locations)
 
     @cached_property
     def _variances(self) -> Array:  # type: ignore[override]
@@ -80,10 +79,8 @@ class AutoForecast(Predictive, Forecast):
     def __init__(self, history: History, steps: int, timeline: Timeline | None) -> None:
         self._history, ensemble = history, history.ensemble
         means, variances = history.ahead(steps).pooled()
-        variances *= ensemble.widening(steps)
-        Predictive.__init__(
-            self, means, variances, ensemble.freedom, ensemble.transform, timeline, len(history.y)
-        )
+        variances = ensemble.calibration.widened(variances)
+        Predictive.__init__(self, means, variances, ensemble, timeline, len(history.y))
 
     def decompose(self) -> dict[str, Marginals]:
         """Return each component's forecast in the data's units, by name. Their means add up."""

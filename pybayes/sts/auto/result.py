@@ -145,7 +145,7 @@ class AutoFit(Fitted):
         ensemble, design = self._history.ensemble, self._history.design
         if design.shape[1]:
             means = np.where(series.unknown_rows(design, 0, len(means)), np.nan, means)
-        return Predictive(means, variances, ensemble.freedom, ensemble.transform, self._timeline)
+        return Predictive(means, variances, ensemble, self._timeline)
 
     def impute(self) -> Marginals:
         """Return the series with its gaps filled, given all the data.
@@ -212,7 +212,7 @@ class AutoFit(Fitted):
         fresh = fitted >= LONG and len(y) < fitted + _STALE
         if fresh and (longer := self._history.extended(more, design)):
             return AutoFit(self.model, longer, timeline, names, fitted)
-        return AutoFit(self.model, self.model._weigh(y, design, timeline), timeline, names, len(y))
+        return self.model._fitted(y, design, timeline, names)
 
     def _forecast_from(self, origin: int, horizon: int, refit: bool) -> Marginals:
         y, design = self._y[:origin], self._history.design
@@ -260,6 +260,7 @@ class AutoFit(Fitted):
         history, ensemble = self._history, self._history.ensemble
         archive.check_size(history.family.n)
         transform = {**ensemble.transform._asdict(), "floor": ensemble.transform.floor == 0}
+        calibration = ensemble.calibration._asdict()
         saved = {
             "model": {"type": "Auto", "periods": self.model.periods},
             "y": self._y,
@@ -267,7 +268,7 @@ class AutoFit(Fitted):
             "num_fitted_steps": self._fitted_steps,
             "periods": self.periods,
             "outliers": history.strays,
-            "ensemble": {**ensemble._asdict(), "transform": transform},
+            "ensemble": {**ensemble._asdict(), "transform": transform, "calibration": calibration},
         }
         if history.design.shape[1]:
             regressors = {"design_matrix": history.design, "scaling": history.scaling}
