@@ -1,4 +1,4 @@
-"""Bayesian filters."""
+"""Bayesian filters. Each name is in `pybayes` too."""
 
 from pybayes.filters.bank import KalmanBank
 from pybayes.filters.base import Estimates, Filter

@@ -158,7 +158,6 @@ class ParticleEngine(Filter):
         return self._pdf
 
     def bayes(self, yt: ArrayLike, cond: ArrayLike | None = None) -> bool:
-        """Move one step on and take in the observation `yt`, NaN where missing. Returns True."""
         if not (overrides(self, self._built_in, _HALVES) and self._extends_halves()):
             self._take(yt, cond, True, True, None)
             return True

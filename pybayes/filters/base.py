@@ -63,7 +63,20 @@ class Filter(Saveable):
     __slots__ = ()
 
     def bayes(self, yt: ArrayLike, cond: ArrayLike | None = None) -> bool:
-        """Move one step on and take in the observation `yt`, NaN where missing. Returns True."""
+        """Move one step on, and take in an observation.
+
+        Parameters
+        ----------
+        yt : array_like, (j,)
+            The observation, NaN where missing. A number will do if j is 1.
+        cond : array_like, (k,), optional
+            The step's condition, such as a control input.
+
+        Returns
+        -------
+        bool
+            Always True. The estimate is `posterior()`.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not implement bayes()")
 
     def posterior(self) -> Pdf:
@@ -93,7 +106,7 @@ class Filter(Saveable):
         return out
 
     def smooth(self, ys: ArrayLike, conds: ArrayLike | None = None) -> Estimates:
-        """As `run`, but each step's moments are given all of `ys`."""
+        """As `run`, but given all of `ys`. A filter with no smoother raises NotImplementedError."""
         raise NotImplementedError(f"{type(self).__name__} does not implement smooth()")
 
 

@@ -21,7 +21,7 @@ class Chains:
     ----------
     draws : ndarray, (chain, draw, d)
         All the parameters side by side.
-    params : dict of str to ndarray, (chain, draw) or (chain, draw, k)
+    params : dict of str to ndarray, (chain, draw) or (chain, draw, size)
         The same numbers by name.
     log_likelihoods : ndarray, (chain, draw)
         Of the data at each draw; a particle filter's estimate of it.
