@@ -35,6 +35,8 @@ cdef class KalmanFilter(GaussianFilter):
     cpdef update(self, yt, cond=*, C=*, R=*)
     cdef dict _as_sensor(self, C, R)
     cdef _control(self, cond, bint needed)
+    @cython.locals(stepper=Stepper, P=GaussPdf, S=GaussPdf, watched=bint)
+    cdef bint _plain_step(self, bint predict, y) except -1
     @cython.locals(stepper=Stepper, P=GaussPdf, S=GaussPdf, observed=Tracked, unobserved=bint)
     cdef int _step(self, bint predict, y, u, dict given) except -1
     @cython.locals(stepper=Stepper, S=GaussPdf)

@@ -171,6 +171,8 @@ class KalmanFilter(GaussianFilter):
         self._R.assign(value)
 
     def bayes(self, yt: ArrayLike, cond: ArrayLike | None = None) -> bool:
+        if cond is None and yt is not None and self._plain_step(True, yt):
+            return True
         if self._by_halves():
             self._step_by_halves(yt, cond)
         else:
@@ -179,6 +181,8 @@ class KalmanFilter(GaussianFilter):
         return True
 
     def predict(self, cond: ArrayLike | None = None) -> None:
+        if cond is None and self._plain_step(True, None):
+            return
         u = self._control(cond, self._B is not None)
         if self._recorded is None:
             _check_step(self._step(True, None, u, None))
@@ -203,6 +207,8 @@ class KalmanFilter(GaussianFilter):
         if C is not None or R is not None:
             sensor = self._as_sensor(C, R)
             j = len(sensor["R"])
+        elif cond is None and yt is not None and self._plain_step(False, yt):
+            return
         y = arrays.as_observation(yt, j, "yt")
         u = self._control(cond, C is None and self._D is not None)
         self._record_update()
@@ -223,6 +229,23 @@ class KalmanFilter(GaussianFilter):
     def _control(self, cond: ArrayLike | None, needed: bool) -> Array | None:
         """Check a control input, which may be left out if it would not be used."""
         return None if cond is None and not needed else arrays.as_condition(cond, self._k, "cond")
+
+    def _plain_step(self, predict: bool, y: Any) -> bool:
+        """`_step` in its commonest case, with the fewest calls. False if it has done nothing."""
+        stepper, P, S = self._stepper, self._P, self._S
+        if type(self) is not KalmanFilter or self._latest is not stepper or self._k:
+            return False
+        watched = self._nis_limits is not None or self._recorded is not None
+        if watched or self._attributes or self._unclaimed:
+            return False
+        if y is not None and not (_numpy.is_vector(y, self._j) and _numpy.all_finite(y)):
+            return False
+        if not stepper.load_unedited(self._A, self._C, self._Q, self._R, P._mean, P._cov):
+            return False
+        if stepper.step(predict, y, None, P._mean, P._cov, S._mean, S._cov, self._observed):
+            return False
+        self._unobserved, self._other_sensor, self._condition = y is None, False, None
+        return True
 
     def _step(self, predict: bool, y: Any, u: Any, given: dict[str, Any] | None) -> int:
         """Predict if asked, then update unless `y` is None; return the stepper's outcome.

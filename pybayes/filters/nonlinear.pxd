@@ -49,4 +49,5 @@ cdef tuple _half(
 @cython.locals(term=Term)
 cdef _check_cond_is_used(list model)
 cdef _raise_for(int status)
+cdef _as_angles(value, Py_ssize_t size, str name)
 cdef _as_cond(cond)

@@ -47,7 +47,7 @@ class NonlinearFilter(GaussianFilter):
         """Take the constructor's arguments, or a saved state, by name."""
         self._set_densities(state_pdf, 1)
         self._names = tuple([name for name in _TERMS if name in given])
-        self._state_angles = arrays.as_angles(given["state_angles"], self._n, "state_angles")
+        self._state_angles = _as_angles(given["state_angles"], self._n, "state_angles")
         self._scaling: Any = None
         self._steppers: dict[int, Stepper] = {}  # by number of outputs
         self._steps = j = 0
@@ -75,7 +75,7 @@ class NonlinearFilter(GaussianFilter):
                 value = _overridden
             shape = rows, rows if name == "R" else self._n
             terms.append(Term(name, value, shape, vectorized, starts[i]))
-        angles = arrays.as_angles(angles, j or sys.maxsize, "obs_angles")
+        angles = _as_angles(angles, j or sys.maxsize, "obs_angles")
         self._terms, self._overriding, self._sensor_angles, self._j = terms, terms[:], angles, j
         if j and not self._other_sensor:
             self._S, self._observed = blank_outputs(j)
@@ -189,7 +189,7 @@ class NonlinearFilter(GaussianFilter):
                 vectorized, mean = terms[0].vectorized, self._P._mean.checked()
                 if R is not None:
                     j = count_outputs({"h": h, "R": R}, mean, cond, vectorized) or np.size(yt)
-                angles = NO_ANGLES if angles is None else arrays.as_angles(angles, j, "obs_angles")
+                angles = NO_ANGLES if angles is None else _as_angles(angles, j, "obs_angles")
                 terms[0] = Term("h", h, (j, self._n), vectorized, step)
                 terms[1] = Term("h_jacobian", jacobian, (j, self._n), False, step)
             if R is not None:
@@ -438,6 +438,10 @@ def _raise_for(status: int) -> None:
         raise FloatingPointError(OVERFLOW.format(""))
     if status:
         raise ImpossibleError(IMPOSSIBLE.format("yt"))
+
+
+def _as_angles(value: Any, size: int, name: str) -> Any:
+    return NO_ANGLES if type(value) is tuple and not value else arrays.as_angles(value, size, name)
 
 
 def _as_cond(cond: Any) -> Any:

@@ -65,7 +65,7 @@ class Order(stateful.RuleBasedStateMachine):
     def start(self, n, seed):
         self.rng, self.n, self.results = np.random.default_rng(seed), n, []
         model = random_model(self.rng, n, 2, 1)
-        self.filters = {k: gaussian_filters.of_model(k, model) for k in gaussian_filters.SINGLE}
+        self.filters = {k: gaussian_filters.of_model(k, model) for k in gaussian_filters.KINDS}
         self.naive = Naive(model)
 
     def observation(self, *shape):
@@ -83,10 +83,10 @@ class Order(stateful.RuleBasedStateMachine):
         for kind, filt in self.filters.items():
             if name in ("mean", "cov"):
                 yield filt.P, "mu" if name == "mean" else "R"
-            elif name in "AC" and kind not in gaussian_filters.LINEAR:
+            elif name in "AC" and kind in ("extended", "unscented"):
                 yield filt.f if name == "A" else filt.h, "matrix"
             else:
-                yield filt, name
+                yield from [(member, name) for member in gaussian_filters.members(filt)]
 
     @rule()
     def predict(self):
@@ -105,8 +105,9 @@ class Order(stateful.RuleBasedStateMachine):
         for y in ys:
             self.naive.predict()
             self.naive.update(y)
-        for filt in self.filters.values():
-            getattr(filt, method)(ys[0] if method == "bayes" else ys)
+        for kind, filt in self.filters.items():
+            name = "run" if (kind, method) == ("imm", "smooth") else method
+            getattr(filt, name)(ys[0] if method == "bayes" else ys)
 
     @rule(j=st.integers(1, 3), taken=st.booleans())
     def another_sensor(self, j, taken):
@@ -147,7 +148,7 @@ class Order(stateful.RuleBasedStateMachine):
         for filt in self.filters.values():
             if method == "assign":
                 with pytest.raises(ValueError, match="positive"):
-                    filt.Q = -np.eye(self.n)
+                    gaussian_filters.members(filt)[0].Q = -np.eye(self.n)
             else:
                 with pytest.raises(ValueError, match="impossible"):
                     getattr(filt, method)([[1, 1], [1e200, 0]] if method == "run" else [1e200, 0])

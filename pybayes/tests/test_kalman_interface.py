@@ -306,3 +306,18 @@ def test_a_series_honours_an_overriding_evidence_log(method, expected):
 def test_assigning_a_matrix_to_P_points_to_the_covariance():
     with pytest.raises(TypeError, match=r"P must be a GaussPdf.*covariance is P\.R"):
         MODEL.filter().P = np.eye(3)
+
+
+def test_kept_results_are_apart_from_each_other_and_from_the_filter():
+    kalman = KalmanFilter([[1]], C=[[1]], Q=[[0]], R=[[1]], state_pdf=GaussPdf([0], [[1]]))
+    noises, means, variances = np.ones((200, 1, 1)), [], []
+    for R in noises:
+        kalman.R = R
+        kalman.bayes(np.ones(1))
+        means.append(kalman.posterior().mean())
+        variances.append(kalman.posterior().covariance())
+        means[-1] *= 2
+    counts = np.arange(1, 201)
+    assert_allclose(np.ravel(means), 2 * counts / (counts + 1))
+    assert_allclose(np.ravel(variances), 1 / (counts + 1))
+    assert (noises == 1).all()

@@ -1,5 +1,6 @@
 """C twin of `_kalman.py`: checks the arrays and describes the job to `kernels/kalman.c`."""
 
+cimport cython
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.object cimport PyObject
@@ -19,6 +20,8 @@ from pybayes._core.threads import check_abandoned
 cnp.import_array()
 
 cdef extern from "arrays.h":
+    bint pb_is_dense(PyObject* value)
+    Py_ssize_t pb_count(PyObject* array)
     double* pb_data(PyObject* array)
     bint pb_plainly_same(PyObject* array, PyObject* snapshot, Py_ssize_t count)
     bint pb_refill(PyObject* array, const double* values, Py_ssize_t count)
@@ -264,6 +267,7 @@ cpdef tuple step_bank(A, B, C, D, Q, R, y, u, means, covs):
     return results
 
 
+@cython.nonecheck(False)
 cdef inline const double* snapshot_of(Tracked tracked, Py_ssize_t size) except NULL:
     """`readable`, quicker because a snapshot was checked when it was taken."""
     if tracked.size == size:
@@ -271,6 +275,7 @@ cdef inline const double* snapshot_of(Tracked tracked, Py_ssize_t size) except N
     return readable(tracked.snapshot, size)
 
 
+@cython.nonecheck(False)
 cdef inline bint intact(Tracked tracked) noexcept:
     """The usual case of `not tracked.edited()`, inlined."""
     return tracked.lent is None or tracked.size and pb_plainly_same(
@@ -278,6 +283,7 @@ cdef inline bint intact(Tracked tracked) noexcept:
     )
 
 
+@cython.nonecheck(False)
 cdef inline int overwrite(Tracked tracked, const double* values, Py_ssize_t size) except -1:
     """`Tracked.overwrite_from`, with its usual case inlined."""
     if tracked.lent is None and tracked.size == size:
@@ -351,6 +357,7 @@ cdef class Stepper:
         cdef pb_job* job = <pb_job*>self.job
         cdef Py_ssize_t n = self.n, j = self.j
         cdef double* offsets = job.log_norm + 1
+        cdef bint fits
         if self.R is None:
             raise ValueError("set_model must come before step")
         job.b.values = job.d.values = NULL
@@ -361,7 +368,9 @@ cdef class Stepper:
             apply_control(offsets + n, self.D, j, u)
             job.d.values = offsets + n
         job.order = PB_PREDICT_FIRST if predict else PB_PREDICT_NEVER
-        job.ys = readable(self.nothing if y is None else y, j)
+        y = self.nothing if y is None else y
+        fits = pb_is_dense(<PyObject*>y) and pb_count(<PyObject*>y) == j  # `readable`, inlined
+        job.ys = pb_data(<PyObject*>y) if fits else readable(y, j)
         job.prior_mean = snapshot_of(mean, n)
         job.prior_cov = snapshot_of(cov, n * n)
         self.run_job()

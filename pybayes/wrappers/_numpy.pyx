@@ -13,6 +13,7 @@ import numpy as np
 cnp.import_array()
 
 cdef extern from "Python.h":
+    Py_ssize_t Py_REFCNT(PyObject* value)
     PyObject* _PyType_Lookup(PyTypeObject* cls, object name)
     object PyObject_GenericGetDict(object instance, void* context)
 
@@ -34,6 +35,7 @@ cdef extern from "arrays.h":
 
 cdef enum:
     FEW = 16
+    BLOCK = 56  # the most that Python's quick allocator takes
 
 
 def vector_path():
@@ -82,14 +84,17 @@ cpdef object contiguous(object array):
 
 
 @cython.final
-@cython.freelist(8)
 cdef class _Numbers:
-    """The memory of a small array. NumPy's own allocator costs more than a Kalman step."""
+    """The memory of several small arrays. NumPy's own allocator costs more than a Kalman step."""
 
-    cdef double values[FEW]
+    cdef double values[BLOCK]
+    cdef Py_ssize_t used
 
     def __getbuffer__(self, Py_buffer* view, int flags):
         PyBuffer_FillInfo(view, self, self.values, sizeof(self.values), False, flags)
+
+
+cdef _Numbers block = _Numbers()
 
 
 cdef object owning_copy(object array):
@@ -100,12 +105,18 @@ cdef object owning_copy(object array):
 
 
 cpdef object copied(object array):
+    global block
     if not is_dense(array):
         return array.copy()
-    if count(array) > FEW:
+    cdef Py_ssize_t size = count(array)
+    if size > FEW:
         return owning_copy(array)
-    cdef _Numbers memory = _Numbers.__new__(_Numbers)
-    return pb_copy_into(<PyObject*>array, <PyObject*>memory, memory.values)
+    if Py_REFCNT(<PyObject*>block) == 1:
+        block.used = 0
+    elif block.used + size > BLOCK:
+        block = _Numbers.__new__(_Numbers)
+    block.used += size
+    return pb_copy_into(<PyObject*>array, <PyObject*>block, block.values + block.used - size)
 
 
 cpdef object new_vector(Py_ssize_t size):

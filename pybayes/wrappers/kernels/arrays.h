@@ -46,13 +46,13 @@ static inline PyObject *pb_copy_into(PyObject *array, PyObject *owner, double *m
 {
     PyArrayObject *source = (PyArrayObject *)array;
     memcpy(memory, pb_data(array), pb_count(array) * sizeof(double));
+    Py_INCREF(owner); /* first, since making an array may run other code */
     Py_INCREF(PyArray_DESCR(source));
     PyObject *copy = PyArray_NewFromDescr(&PyArray_Type, PyArray_DESCR(source), PyArray_NDIM(source),
                                           PyArray_DIMS(source), NULL, memory, NPY_ARRAY_CARRAY, NULL);
     if (!copy)
-        return NULL;
-    Py_INCREF(owner);
-    if (PyArray_SetBaseObject((PyArrayObject *)copy, owner) < 0)
+        Py_DECREF(owner);
+    else if (PyArray_SetBaseObject((PyArrayObject *)copy, owner) < 0)
         Py_CLEAR(copy);
     return copy;
 }
@@ -73,18 +73,24 @@ static inline int pb_refill(PyObject *array, const double *values, Py_ssize_t co
     return 1;
 }
 
+static inline uint64_t pb_differing_bits(const double *first, const double *second)
+{
+    uint64_t a, b;
+    memcpy(&a, first, sizeof a);
+    memcpy(&b, second, sizeof b);
+    return a ^ b;
+}
+
 /* For the few numbers of a small filter, a call of memcmp costs more than the comparison. */
 static inline int pb_same_bits(const double *first, const double *second, Py_ssize_t count)
 {
     if (count > 36 || count % 4)
         return memcmp(first, second, count * sizeof(double)) == 0;
-    uint64_t a[4], b[4], differences[2] = {0, 0};
-    for (Py_ssize_t i = 0; i < count; i += 4) {
-        memcpy(a, first + i, sizeof a);
-        memcpy(b, second + i, sizeof b);
-        differences[0] |= (a[0] ^ b[0]) | (a[2] ^ b[2]);
-        differences[1] |= (a[1] ^ b[1]) | (a[3] ^ b[3]);
-    }
+    uint64_t differences[2] = {0, 0};
+    for (Py_ssize_t i = 0; i < count; i += 4)
+        for (int lane = 0; lane < 2; lane++)
+            differences[lane] |= pb_differing_bits(first + i + lane, second + i + lane)
+                                 | pb_differing_bits(first + i + lane + 2, second + i + lane + 2);
     return !(differences[0] | differences[1]);
 }
 
