@@ -4,6 +4,9 @@ cimport pybayes._core.arrays as arrays
 cimport pybayes.statespace.systems as systems
 cimport pybayes.wrappers._numpy as _numpy
 
+cdef frozenset _IMMUTABLE
+cdef Layout _ONE_SERIES
+
 cpdef frozen(value)
 @cython.locals(shape=tuple, rank=Py_ssize_t, axis=Py_ssize_t, fits=bint)
 cpdef batched(value, tuple event, str name)

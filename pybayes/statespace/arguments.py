@@ -55,12 +55,10 @@ def batched(value: Any, event: Shape, name: str) -> Array:
     return array
 
 
-def scale(value: Any, name: str) -> Array:
-    """Convert to a read-only standard deviation, or a batch of them."""
+def scale(value: Any, name: str) -> Any:
+    """Convert to a standard deviation, or a read-only batch of them."""
     if isinstance(value, (float, int)) and 0 <= value <= 1e154:
-        array = np.array(float(value))
-        array.setflags(write=False)
-        return array
+        return np.float64(value)
     array = batched(value, (), name)
     if (array < 0).any():
         raise ValueError(f"{name} must not be negative, got {array.min()}")
@@ -71,6 +69,8 @@ def scale(value: Any, name: str) -> Array:
 
 def broadcast(shapes: dict[str, Batch]) -> Batch:
     """The shape to which the named batch shapes broadcast."""
+    if not shapes:
+        return ()
     try:
         return systems.common_shape(list(shapes.values()))
     except ValueError:

@@ -20,7 +20,7 @@ from pybayes._core.types import Array
 _ROUNDING = 1e-13
 # With every other singular value over this, the estimate can join the state: its variance is then
 # not so much wider than later ones that an ordinary filter would lose the digits that matter.
-_SETTLED = 1e-3
+SETTLED = 1e-3
 # A result's response to an undetermined direction is rounding under this share of its size.
 _NEGLIGIBLE = 1e-9
 
@@ -70,7 +70,18 @@ def absorb(evidence: Evidence | None, innovations: Array, series: int) -> Eviden
     return Evidence._make(fields)
 
 
-def _tolerance(steps: int) -> float:
+def running(evidence: Evidence, innovations: Array) -> Evidence:
+    """The evidence before the steps of `innovations` and after each, along a new first axis."""
+    steps = innovations.shape[2]
+    root, targets, squares = [field[None].repeat(steps + 1, 0) for field in evidence]
+    for t in range(1, steps + 1):
+        root[t], targets[t], squares[t] = root[t - 1], targets[t - 1], squares[t - 1]
+        _diffuse.absorb(innovations[:, :, t - 1 : t], root[t], targets[t], squares[t])
+    return Evidence(root, targets, squares)
+
+
+def rounding_after(steps: int) -> float:
+    """The singular value under which a direction is undetermined, after so many steps."""
     return _ROUNDING * max(steps, 10)
 
 
@@ -79,7 +90,7 @@ def solve_regular(evidence: Evidence, steps: int, floor: Any) -> Estimate | None
     root, targets, squares = evidence
     if root.ndim != 3:
         return None
-    solution = _diffuse.solve(root, targets, floor, _SETTLED, _tolerance(steps))
+    solution = _diffuse.solve(root, targets, floor, SETTLED, rounding_after(steps))
     if solution is None:
         return None
     coefficients, spread, log_det = solution
@@ -94,7 +105,7 @@ def solve_singular(evidence: Evidence, steps: int, floor: Any, feeds: Any) -> Es
     in the transition, so that an entry such as sin(pi) does not pass for information.
     """
     root, targets, squares = evidence
-    tolerance = _tolerance(steps)
+    tolerance = rounding_after(steps)
     lengths = np.sqrt((root * root).sum(-2))
     if floor is None:
         fed = (lengths[..., :, None] * feeds).max(-2)
@@ -124,7 +135,7 @@ def solve_singular(evidence: Evidence, steps: int, floor: Any, feeds: Any) -> Es
         log_det += np.log(np.where(present, np.abs(triangle.diagonal(0, -2, -1)), 1)).sum(-1)
     coefficients = -rotated.swapaxes(-1, -2) @ spread
     log_det = np.where(overflowed, np.nan, log_det)
-    settled = not (known & (values < _SETTLED)).any()
+    settled = not (known & (values < SETTLED)).any()
     return Estimate(coefficients, spread, unknown, floor, squares, log_det, known.sum(-1), settled)
 
 
@@ -135,7 +146,11 @@ def collapse(estimate: Estimate, columns: Array, cov: Array) -> tuple[Array, Arr
     to the undetermined directions, or None.
     """
     series = estimate.squares.shape[-1]
-    free = columns[..., series:, :]
+    free, pinned = columns[..., series:, :], cov.diagonal(0, -2, -1) == 0
+    if np.count_nonzero(
+        pinned
+    ):  # what exact outputs have fixed owes nothing to the start but rounding
+        free = np.where(pinned[..., None, :] & (np.abs(free) < _NEGLIGIBLE), 0, free)
     spread = estimate.spread @ free
     means = columns[..., :series, :] + estimate.coefficients @ free
     cov = cov + spread.swapaxes(-1, -2) @ spread
@@ -152,7 +167,7 @@ def significant(responses: Array, size: Any) -> Array:
 
 def unbounded(cov: Array, responses: Any) -> Array:
     """The limit of cov + v responses' responses as the variance v grows: some entries infinite."""
-    if responses is None or not responses.any():
+    if responses is None or not np.count_nonzero(responses):
         return cov
     growth = responses.swapaxes(-1, -2) @ responses
     sizes = np.sqrt(growth.diagonal(0, -2, -1))

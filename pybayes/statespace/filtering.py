@@ -6,11 +6,13 @@ layout; `mask` is None or (G or 1, T), true at steps to leave out.
 A diffuse start is carried as free columns, a stretch of steps at a time, until the data determine
 its coefficients well. They then join the state, and the filter goes on as an ordinary one. Where
 the data leave a direction undetermined, a mean is its limit and the variances that depend on it
-are infinite.
+are infinite. Columns that the transition distorts before the data show them are replaced as
+`rebasing` describes.
 """
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -18,6 +20,7 @@ import numpy as np
 
 import pybayes._core.sweeps as sweeps
 import pybayes.statespace.diffuse as diffuse
+import pybayes.statespace.rebasing as rebasing
 import pybayes.wrappers._diffuse as _diffuse
 import pybayes.wrappers._kalman as _kalman
 import pybayes.wrappers._numpy as _numpy
@@ -27,6 +30,7 @@ from pybayes.statespace.diffuse import Estimate, Evidence
 from pybayes.statespace.systems import Start
 
 _BLOCK = 1 << 16  # how many numbers are worth holding at once for a stretch of steps
+_UNLIMITED = sys.maxsize
 
 
 def check_overflow(*results: Array) -> None:
@@ -53,6 +57,19 @@ class Likelihood(NamedTuple):
     """(G,): the observations, less the number of diffuse directions that they determine."""
 
 
+def _first_stretch(free: int) -> int:
+    """A number of steps that usually determines so many free columns."""
+    return 3 * free // 2 + 8
+
+
+def filter_series(system: System, ys: Array, start: Start) -> Any:
+    """One series' log-likelihood and next state in one call, or None if that declines."""
+    mean, cov, states = _numpy.contiguous(start[0]), _numpy.contiguous(start[1]), start[2]
+    head = _first_stretch(len(states))
+    rounding = diffuse.rounding_after(head)
+    return _diffuse.filter_series(system, ys, mean, cov, states, head, diffuse.SETTLED, rounding)
+
+
 class ForwardFilter:
     """A filter on its way through a batch of series.
 
@@ -64,6 +81,11 @@ class ForwardFilter:
         directions that the data left undetermined.
     log_norm, squares, rank
         What the steps so far add to a `Likelihood`, but for those in `evidence`.
+    safe_steps, span : int
+        The longest stretch after the free columns were replaced, and the longest one now.
+    changes : list of rebasing.Change
+        How the free columns came from the first ones; `replaced` is the last step at which they
+        were distorted.
     """
 
     def __init__(
@@ -86,8 +108,19 @@ class ForwardFilter:
         self.evidence: Evidence | None = None
         self.floor: Any = None
         self.states = start.diffuse
+        self.changes: list[rebasing.Change] = []
+        self.replaced, self.safe_steps = 0, _UNLIMITED
+        self.span = _UNLIMITED
         if k:
             _diffuse.open_states(system, start.diffuse, self.columns, self.cov)
+            if self._may_hide_states():
+                self.span = self.safe_steps = rebasing.safe_steps(system.A.values, start.diffuse)
+
+    def _may_hide_states(self) -> bool:
+        """Tell whether the first stretch might not show a state that later steps do."""
+        if self.mask is not None or self.system.C.values.shape[1] > 1:
+            return True
+        return not _numpy.all_finite(_numpy.contiguous(self.ys[:, :, : self.stretch()]))
 
     @property
     def free(self) -> int:
@@ -98,8 +131,8 @@ class ForwardFilter:
         left = self.steps - self.step
         held = max(self.groups * self.columns.shape[1] * self.ys.shape[3], 1)
         if self.free:
-            least = 3 * self.free // 2 + 8
-            return min(left, max(least, min(2 * self.step, 4 * _BLOCK // held)))
+            least = _first_stretch(self.free)
+            return min(left, self.span, max(least, min(2 * self.step, 4 * _BLOCK // held)))
         in_place = self.mask is None and len(self.ys) == self.groups and self.ys.flags.c_contiguous
         if in_place or self.kernel is not _kalman.sweep:  # a square root is lost between sweeps
             return left
@@ -131,10 +164,15 @@ class ForwardFilter:
     def solve(self, evidence: Evidence) -> Estimate:
         """Estimate the free columns' coefficients; `evidence` may have axes before the groups."""
         estimate = diffuse.solve_regular(evidence, self.step, self.floor)
-        if estimate is not None:
-            return estimate
-        feeds = self.system.A.values.any((0, 1)).take(self.states, 0).take(self.states, 1)
-        return diffuse.solve_singular(evidence, self.step, self.floor, feeds)
+        if estimate is None:
+            feeds = self.system.A.values.any((0, 1)).take(self.states, 0).take(self.states, 1)
+            estimate = diffuse.solve_singular(evidence, self.step, self.floor, feeds)
+        if self.replaced and np.any(estimate.rank):
+            jacobian = rebasing.log_volume(np.eye(self.free), self.changes)
+            if estimate.unknown is not None:
+                jacobian = jacobian - rebasing.log_volume(estimate.unknown, self.changes)
+            estimate = estimate._replace(log_det=estimate.log_det - jacobian)
+        return estimate
 
     def account(self, trace: Trace) -> None:
         """Score a sweep, which must have kept its innovations if there are free columns."""
@@ -148,14 +186,38 @@ class ForwardFilter:
             return
         self.evidence = diffuse.absorb(self.evidence, trace.innovations, self.series)
         estimate = self.solve(self.evidence)
-        if estimate.settled or self.step == self.steps:
-            self.columns, self.cov, unknown = diffuse.collapse(estimate, self.columns, self.cov)
-            if unknown is not None:
-                self.columns = np.concatenate([self.columns, unknown], axis=1)
-            self.log_norm -= estimate.log_det
-            self.squares += estimate.squares
-            self.rank = self.rank + estimate.rank
-            self.evidence, self.floor = None, estimate.floor
+        distorted = self.safe_steps < _UNLIMITED and self._replace_columns(estimate)
+        if not distorted and (estimate.settled or self.step == self.steps):
+            self._join(estimate, None)
+
+    def _join(self, estimate: Estimate, mixed: Any) -> None:
+        """Put what is determined into the state, and keep the rest as columns, `mixed` or not."""
+        self.columns, self.cov, unknown = diffuse.collapse(estimate, self.columns, self.cov)
+        self.log_norm -= estimate.log_det
+        self.squares += estimate.squares
+        self.rank = self.rank + estimate.rank
+        self.evidence, self.floor = None, estimate.floor
+        if unknown is None:
+            return
+        if mixed is not None:
+            unknown = rebasing.echelon(unknown)[0]
+            self.floor = (np.abs(mixed) @ self.floor[..., None])[..., 0]
+            self.changes.append(rebasing.Change(estimate.unknown, mixed))
+        elif self.replaced:
+            self.changes.append(rebasing.Change(estimate.unknown, np.eye(unknown.shape[1])))
+        self.columns = np.concatenate([self.columns, unknown], axis=1)
+
+    def _replace_columns(self, estimate: Estimate) -> bool:
+        """Take new columns for the undetermined directions if these are distorted, and tell so."""
+        self.span = min(2 * self.span, self.steps)
+        if estimate.unknown is None or self.step == self.steps:
+            return False
+        mixed = rebasing.echelon(diffuse.collapse(estimate, self.columns, self.cov)[2])[1]
+        if not rebasing.is_distorted(mixed):
+            return False
+        self._join(estimate, mixed)
+        self.span, self.replaced = self.safe_steps, self.step
+        return True
 
     def finish(self, exact_squares: bool = False) -> ForwardFilter:
         """Take all the steps that are left.
@@ -212,16 +274,59 @@ class Smoothed(NamedTuple):
 
 def smooth(forward: ForwardFilter) -> Smoothed:
     """Smooth the series and the free columns together, and then combine them."""
+    if forward.safe_steps < forward.steps:
+        start = Start(forward.columns[:, 0], forward.cov, forward.states)
+        trial = ForwardFilter(forward.system, forward.ys, start, forward.mask, forward.kernel)
+        if trial.finish().replaced:
+            return _smooth_stepwise(forward, trial.replaced)
+    return _smooth_rest(forward)
+
+
+def _smooth_rest(forward: ForwardFilter) -> Smoothed:
+    """Smooth the steps that are left in one sweep."""
+    steps = forward.steps - forward.step
     if not forward.free:
-        trace = forward.sweep(forward.steps, (), True)
+        trace = forward.sweep(steps, (), True)
         return Smoothed(trace.means, trace.covs, None, trace.log_likelihood)
-    trace = forward.sweep(forward.steps, ("innovations",), True)
+    trace = forward.sweep(steps, ("innovations",), True)
     with np.errstate(all="ignore"):
-        estimate = forward.solve(diffuse.absorb(None, trace.innovations, forward.series))
+        evidence = diffuse.absorb(forward.evidence, trace.innovations, forward.series)
+        estimate = forward.solve(evidence)
         unknown = _combine(estimate, trace.means, trace.covs)
     total = (trace.log_norm - estimate.log_det)[:, None] - 0.5 * estimate.squares
     total[trace.log_likelihood == -np.inf] = -np.inf
     return Smoothed(trace.means[:, : forward.series].copy(), trace.covs, unknown, total)
+
+
+def _smooth_stepwise(forward: ForwardFilter, split: int) -> Smoothed:
+    """Take the steps before `split` one at a time, since their free columns get replaced."""
+    none = np.zeros((forward.groups, 0, forward.cov.shape[-1]))
+    moments = []
+    with np.errstate(all="ignore"):
+        for _ in range(split):
+            trace = forward.sweep(1, ("means", "covs", "innovations"))
+            means, cov, free = trace.means[:, :, 0], trace.covs[:, 0], None
+            if forward.free:
+                evidence = diffuse.absorb(forward.evidence, trace.innovations, forward.series)
+                means, cov, free = diffuse.collapse(forward.solve(evidence), means, cov)
+            moments.append((means, cov, none if free is None else free))
+            forward.account(trace)
+        means, covs, unknown, total = _smooth_rest(forward)
+        later = means[:, :, 0], covs[:, 0], none if unknown is None else unknown[:, 0]
+        for t in reversed(range(split)):
+            later = moments[t] = rebasing.smooth_step(forward.system, t, moments[t], later)
+    first_means, first_covs, responses = [
+        np.stack(field, 1) for field in zip(*moments, strict=True)
+    ]
+    if unknown is not None or responses.any():
+        n = covs.shape[-1]
+        last = np.zeros((forward.groups, forward.steps - split, n, n))
+        if unknown is not None:
+            last[:, :, : unknown.shape[2]] = unknown
+        unknown = np.concatenate([responses, last], axis=1)
+    means = np.concatenate([first_means.swapaxes(1, 2), means], axis=2)
+    covs = np.concatenate([first_covs, covs], axis=1)
+    return Smoothed(means, covs, unknown, forward.log_likelihood() + total)
 
 
 def _combine(estimate: Estimate, columns: Array, covs: Array) -> Any:
@@ -275,7 +380,8 @@ def filter_fields(
         while final_step_only and forward.step < last:
             steps = min(forward.stretch(), last - forward.step)
             forward.account(forward.sweep(steps, ("innovations",) if forward.free else ()))
-        earlier = forward.log_likelihood() + _pending(forward)
+        if final_step_only:
+            earlier = forward.log_likelihood() + _pending(forward)
         while forward.free and forward.step < forward.steps:
             pieces.append(_diffuse_stretch(forward, finite_part))
     if forward.step < forward.steps:
@@ -304,21 +410,20 @@ def _running_estimates(forward: ForwardFilter, innovations: Array) -> Estimate:
     """The estimates before the first step of a stretch and after each, along a new first axis."""
     series, steps = forward.series, innovations.shape[2]
     evidence = forward.evidence or diffuse.absorb(None, innovations[:, :, :0], series)
-    history = [evidence]
     whole = forward.solve(diffuse.absorb(evidence, innovations, series))
-    if not np.any(whole.rank):  # nothing is learnt, so one estimate does for all but the squares
+    if not np.count_nonzero(
+        whole.rank
+    ):  # nothing is learnt, so one estimate does for all but the squares
         squares = np.zeros((steps + 1, *evidence.squares.shape))
         squares[1:] = np.square(innovations[:, :series]).sum(3).transpose(2, 0, 1).cumsum(0)
         fields = [np.broadcast_to(field, (steps + 1, *np.shape(field))) for field in whole]
         return Estimate._make(fields)._replace(squares=squares)
-    for t in range(steps):
-        history.append(diffuse.absorb(history[-1], innovations[:, :, t : t + 1], series))
-    return forward.solve(Evidence._make([np.stack(field) for field in zip(*history, strict=True)]))
+    return forward.solve(diffuse.running(evidence, innovations))
 
 
 def _some_steps(estimates: Estimate, steps: slice) -> Estimate:
     fields: Any = estimates
-    return Estimate._make([field[steps] if np.ndim(field) else field for field in fields])
+    return Estimate._make([x[steps] if isinstance(x, np.ndarray) else x for x in fields])
 
 
 def _diffuse_stretch(forward: ForwardFilter, finite_part: bool) -> list[Array]:
@@ -330,7 +435,8 @@ def _diffuse_stretch(forward: ForwardFilter, finite_part: bool) -> list[Array]:
 
     # Each step's share is the change in the total, so the shares add up even if an early step
     # misjudges whether a nearly collinear direction is determined.
-    shares = np.diff(_log_likelihood(estimates), axis=0).transpose(1, 2, 0)
+    totals = _log_likelihood(estimates)
+    shares = (totals[1:] - totals[:-1]).transpose(1, 2, 0)
     counted = 0.5 * np.square(trace.innovations[:, :series]).sum(3)
     fields = [trace.log_likelihoods + counted + shares]
     for estimate, columns, covs in (
@@ -352,6 +458,18 @@ def _diffuse_stretch(forward: ForwardFilter, finite_part: bool) -> list[Array]:
     return fields
 
 
+def run_ahead(
+    future: System, columns: Array, cov: Array, series: int, steps: int, kernel: Kernel
+) -> Trace:
+    """The observations' moments over steps without data."""
+    nothing = np.empty((len(cov), series, steps, future.C.values.shape[2]))
+    nothing.fill(np.nan)
+    keep = ("observation_means", "observation_covs")
+    return sweeps.sweep(
+        future, nothing, columns, cov, predict_first=False, keep=keep, kernel=kernel
+    )
+
+
 def forecast(forward: ForwardFilter, future: System, steps: int) -> tuple[Array, Array]:
     """The means (G, S, steps, j) and covariances (G, steps, j, j) of the outputs after the data.
 
@@ -359,15 +477,7 @@ def forecast(forward: ForwardFilter, future: System, steps: int) -> tuple[Array,
     """
     forward.finish()
     series = forward.series
-    trace = sweeps.sweep(
-        future,
-        np.full((forward.groups, series, steps, forward.ys.shape[3]), np.nan),
-        forward.columns,
-        forward.cov,
-        predict_first=False,
-        keep=("observation_means", "observation_covs"),
-        kernel=forward.kernel,
-    )
+    trace = run_ahead(future, forward.columns, forward.cov, series, steps, forward.kernel)
     means, covs = trace.observation_means[:, :series], trace.observation_covs
     if forward.free:
         size = _output_size(

@@ -7,11 +7,14 @@ from pybayes._core.state cimport Saveable
 from pybayes.statespace.arguments cimport Data, Layout, Selection, Steps
 from pybayes.statespace.filtering cimport ForwardFilter
 
+cdef dict _OPTIONS
+
 
 cdef class LinearGaussianStateSpaceModel(Saveable):
     cdef readonly dict _parameters
     cdef dict _values
     cdef tuple _batch
+    cdef object _flat
     cdef readonly object _mask, _own, _start, _system
 
     @cython.locals(given=dict, shapes=dict)
@@ -25,7 +28,9 @@ cdef class LinearGaussianStateSpaceModel(Saveable):
     cdef dict _batch_shapes(self, system)
     cpdef _window(self, first, count)
     cpdef Data _data(self, value, mask, str name, tuple draws)
+    cdef _flattened(self, tuple batch)
     cdef ForwardFilter _filter(self, Data data)
+    cdef _filter_series(self, Data data)
 
     @cython.locals(data=Data, fields=list, results=list)
     cpdef forward_filter(self, x, mask=*, final_step_only=*)

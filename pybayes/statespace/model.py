@@ -99,7 +99,7 @@ class LinearGaussianStateSpaceModel(Saveable):
     [[1.62], [1.9]]
     """
 
-    __slots__ = ("_batch", "_mask", "_own", "_parameters", "_start", "_system", "_values")
+    __slots__ = ("_batch", "_flat", "_mask", "_own", "_parameters", "_start", "_system", "_values")
 
     _RANKS = Ranks(
         transition_matrix=2, transition_noise=None, observation_matrix=2, observation_noise=None
@@ -162,9 +162,11 @@ class LinearGaussianStateSpaceModel(Saveable):
         shapes = self._batch_shapes(self._system)
         arguments.broadcast(shapes)
         self._start = start = self._read_prior(self._parameters["initial_state_prior"])
-        shapes["the mean of initial_state_prior"] = start.mean.shape[:-1]
-        shapes["the covariance of initial_state_prior"] = start.cov.shape[:-2]
+        if start.mean.ndim > 1 or start.cov.ndim > 2:
+            shapes["the mean of initial_state_prior"] = start.mean.shape[:-1]
+            shapes["the covariance of initial_state_prior"] = start.cov.shape[:-2]
         self._batch = arguments.broadcast(shapes)
+        self._flat: System | None = None
         if self._mask is not None:
             arguments.broadcast({"the model": self._batch, "mask": self._mask.shape[:-1]})
 
@@ -444,10 +446,24 @@ class LinearGaussianStateSpaceModel(Saveable):
         mask = self._mask if mask is None else arguments.as_mask(mask, steps)
         return arguments.as_data(x, mask, self._batch, draws, name)
 
+    def _flattened(self, batch: Batch) -> System:
+        """The system as the kernels read it; without batch axes it is the same for any data."""
+        if self._batch:
+            return systems.flatten(self._system, batch)
+        if self._flat is None:
+            self._flat = systems.flatten(self._system, ())
+        return self._flat
+
     def _filter(self, data: Data) -> ForwardFilter:
         batch = data.layout.batch
-        system, start = systems.flatten(self._system, batch), self._start.flatten(batch)
+        system, start = self._flattened(batch), self._start.flatten(batch)
         return ForwardFilter(system, data.ys, start, data.mask, self._kernel())
+
+    def _filter_series(self, data: Data) -> Any:
+        """What `filtering.filter_series` gives, if the data are one series without a mask."""
+        if data.layout.shape or data.mask is not None or self._parameters["square_root"]:
+            return None
+        return filtering.filter_series(self._flattened(()), data.ys, self._start)
 
     def log_prob(self, value: ArrayLike, name: str | None = None, *, mask: Any = None) -> Any:
         """Return the log density of series (..., T, j), keeping nothing per step.
@@ -458,6 +474,9 @@ class LinearGaussianStateSpaceModel(Saveable):
         if name is not None and not isinstance(name, str):
             raise TypeError("the second argument is a name: give mask by keyword")
         data = self._data(value, mask, "value", ())
+        end = self._filter_series(data)
+        if end is not None and end[0] == end[0]:
+            return np.float64(end[0])
         totals = self._filter(data).finish().log_likelihood()
         filtering.check_overflow(totals)
         return data.layout.from_series(totals)[()]
@@ -545,7 +564,7 @@ class LinearGaussianStateSpaceModel(Saveable):
         means = layout.to_series(means, 2).copy()
         covs = np.broadcast_to(layout.to_groups(covs, 3), (layout.groups, steps, n, n)).copy()
         if layout.groups:
-            _kalman.smooth_filtered(systems.flatten(self._system, layout.batch), means, covs, False)
+            _kalman.smooth_filtered(self._flattened(layout.batch), means, covs, False)
         return layout.from_series(means), layout.from_groups(covs, cov_shape)
 
     def latents_to_observations(
@@ -579,8 +598,18 @@ class LinearGaussianStateSpaceModel(Saveable):
         """
         count = arrays.as_count(num_steps, 1, "num_steps")
         data = self._data(y, mask, "y", ())
-        future = systems.flatten(self._window(self._own.stop, count), data.layout.batch)
-        means, covs = filtering.forecast(self._filter(data), future, count)
+        batch, window = data.layout.batch, self._window(self._own.stop, count)
+        future = (
+            self._flattened(batch) if window is self._system else systems.flatten(window, batch)
+        )
+        end = self._filter_series(data)
+        if end is None:
+            means, covs = filtering.forecast(self._filter(data), future, count)
+        else:
+            ahead = filtering.run_ahead(
+                future, end[1][None, None], end[2][None], 1, count, _kalman.sweep
+            )
+            means, covs = ahead.observation_means, ahead.observation_covs
         filtering.check_overflow(means, covs)
         return ForecastResults(
             data.layout.from_series(means), data.layout.from_groups(covs, data.cov_shape)
@@ -625,7 +654,7 @@ class LinearGaussianStateSpaceModel(Saveable):
                 f"{purpose} needs a Gaussian or stationary initial_state_prior, but {self.name} "
                 "has a diffuse one"
             )
-        return systems.flatten(self._system, batch), self._start.flatten(batch)
+        return self._flattened(batch), self._start.flatten(batch)
 
     def sample(
         self, sample_shape: Any = (), seed: Any = None, name: str | None = None, *, rng: Any = None
@@ -659,10 +688,7 @@ class LinearGaussianStateSpaceModel(Saveable):
         """
         data = self._data(x, mask, "x", arguments.as_shape(sample_shape, "sample_shape"))
         layout = data.layout
-        system, start = (
-            systems.flatten(self._system, layout.batch),
-            self._start.flatten(layout.batch),
-        )
+        system, start = self._flattened(layout.batch), self._start.flatten(layout.batch)
         centred = system._replace(b=None, d=None)
         shape = layout.groups, layout.series, self.num_timesteps
         source = arguments.as_source(seed, rng)
@@ -682,7 +708,7 @@ class LinearGaussianStateSpaceModel(Saveable):
 
     def _marginals(self) -> tuple[Array, Array]:
         layout = Layout(self._batch, self._batch)
-        system, start = systems.flatten(self._system, self._batch), self._start.flatten(self._batch)
+        system, start = self._flattened(self._batch), self._start.flatten(self._batch)
         nothing = np.empty((layout.groups, 1, 0, self.observation_size))
         forward = ForwardFilter(system, nothing, start, None, self._kernel())
         means, covs = filtering.forecast(forward, system, self.num_timesteps)

@@ -1,5 +1,7 @@
 cimport cython
 
+cdef object _new_tuple
+
 @cython.locals(common=tuple)
 cpdef tuple common_shape(list shapes)
 cpdef scaled(factor, pattern)
@@ -14,4 +16,3 @@ cpdef flatten(system, tuple batch)
 cpdef block_diagonal(blocks)
 @cython.locals(start=Py_ssize_t, stop=Py_ssize_t)
 cpdef side_by_side(blocks)
-cpdef diffuse_start(Py_ssize_t size)

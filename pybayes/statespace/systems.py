@@ -6,6 +6,7 @@ axes that broadcast with the others', or none. `flatten` turns it into what the 
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from pybayes._core.types import Array, Part, System
 Batch = tuple[int, ...]
 
 RANKS = (2, 2, 2, 2, 1, 1)  # the axes of one value, for each field of a System
+
+_new_tuple: Any = tuple.__new__  # makes a named tuple in half the time of its constructor
 
 
 def common_shape(shapes: list[Batch]) -> Batch:
@@ -38,6 +41,8 @@ def broadcasts_to(shape: Batch, batch: Batch) -> bool:
 def diagonal(*entries: Any) -> Part:
     """The constant diagonal matrix with these entries, each a number or a batch of them."""
     size = len(entries)
+    if size == 1 and isinstance(entries[0], float):
+        return _new_tuple(Part, (np.array(entries[0], ndmin=3), None))
     batch = common_shape([getattr(entry, "shape", ()) for entry in entries])
     values = np.zeros((*batch, 1, size, size))
     for i, entry in enumerate(entries):
@@ -81,10 +86,10 @@ def to_groups(array: Array, rank: int, batch: Batch) -> Array:
 def flatten(system: System, batch: Batch) -> System:
     """The system as the kernels read it, with one group for each member of `batch`."""
     parts: list[Any] = list(system)
-    for i, part in enumerate(system):
+    for i, part in enumerate(parts):
         if part is not None:
-            parts[i] = Part(to_groups(part.values, RANKS[i] + 1, batch), part.index)
-    return System(*parts)
+            parts[i] = _new_tuple(Part, (to_groups(part[0], RANKS[i] + 1, batch), part[1]))
+    return _new_tuple(System, parts)
 
 
 def align(parts: Sequence[Part], rank: int) -> tuple[list[Array], Any]:
@@ -184,9 +189,13 @@ class Start(NamedTuple):
         return Start(mean, cov, self.diffuse)
 
 
+@functools.lru_cache(16)
 def diffuse_start(size: int) -> Start:
-    """Nothing is known about any state."""
-    return Start(np.zeros(size), np.zeros((size, size)), np.arange(size))
+    """Nothing is known about any state. Models share the result, which is read-only."""
+    start = Start(np.zeros(size), np.zeros((size, size)), np.arange(size))
+    for array in start:
+        array.setflags(write=False)
+    return start
 
 
 def join_starts(starts: Sequence[Start]) -> Start:

@@ -1,14 +1,17 @@
+cimport cython
+
 cimport pybayes.statespace.arguments as arguments
 cimport pybayes.statespace.systems as systems
 from pybayes.statespace.arguments cimport Steps
 from pybayes.statespace.model cimport LinearGaussianStateSpaceModel
 
-cpdef first_state(Py_ssize_t size)
 cdef tuple _batch_in_use(LinearGaussianStateSpaceModel inner, prior)
 
 
 cdef class StructuralModel(LinearGaussianStateSpaceModel):
+    @cython.locals(name=str)
     cdef _read(self)
+    @cython.locals(shapes=dict, shape=tuple)
     cdef dict _batch_shapes(self, system)
     cpdef bint _varies(self) except -1
     cdef _default_start(self)

@@ -6,6 +6,7 @@ class that checks a user's arguments and calls it.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -22,10 +23,12 @@ from pybayes.statespace.model import LinearGaussianStateSpaceModel
 from pybayes.statespace.systems import Batch, Start
 
 
+@functools.lru_cache(16)
 def first_state(size: int) -> Part:
-    """The observation matrix that shows the first of `size` states."""
+    """The observation matrix that shows the first of `size` states; shared, so read-only."""
     values = np.zeros((1, 1, size))
     values[0, 0, 0] = 1
+    values.setflags(write=False)
     return Part(values)
 
 
@@ -62,7 +65,8 @@ class StructuralModel(LinearGaussianStateSpaceModel):
         shapes = {}
         for name, rank in self._RANKS.items():
             shape = self._values[name].shape
-            shapes[name] = shape[: len(shape) - (rank or 0)]
+            if len(shape) > (rank or 0):
+                shapes[name] = shape[: len(shape) - (rank or 0)]
         return shapes
 
     def _varies(self) -> bool:

@@ -1,4 +1,4 @@
-"""The small dense steps of a diffuse start, which a fit takes many times.
+"""The small dense steps of a diffuse start, whose calls would cost more than their arithmetic.
 
 `statespace/diffuse.py` gives the method and `_core/types.py` the shapes; k counts free columns.
 """
@@ -64,3 +64,22 @@ def solve(root: Array, targets: Array, floor: Any, least: float, balance: float)
     if not np.abs(spread * lengths[:, None]).max() < 1 / least:
         return None
     return -targets.swapaxes(1, 2) @ spread, spread, np.log(pivots).sum(1)
+
+
+def filter_series(
+    system: System,
+    ys: Array,
+    mean: Array,
+    cov: Array,
+    states: Any,
+    head: int,
+    least: float,
+    balance: float,
+) -> Any:
+    """Filter one series (T, j) in one call, or return None to leave it to a `ForwardFilter`.
+
+    The C twin returns the log-likelihood and the moments (n,) and (n, n) of the next state, if the
+    first `head` steps determine the diffuse `states` as `solve` asks. That spares a short series
+    the calls between the steps above. Beside NumPy's sweep they cost nothing, so this declines.
+    """
+    return None

@@ -1,6 +1,7 @@
 from pybayes.wrappers._numpy cimport Tracked
 
 cpdef tuple step_bank(A, B, C, D, Q, R, y, u, means, covs)
+cdef list describe_system(void* room, system, Py_ssize_t n, Py_ssize_t j, bint predict_first)
 cdef list describe_sweep(void* room, system, ys, mean, cov, out, bint predict_first, bint smooth)
 
 

@@ -145,6 +145,17 @@ cdef list describe_transition(pb_job* job, system, Py_ssize_t n, bint predict_fi
     return held
 
 
+cdef list describe_system(void* room, system, Py_ssize_t n, Py_ssize_t j, bint predict_first):
+    """Give the pb_job at `room`, whose groups and steps are set, the parts of a `System`."""
+    cdef pb_job* job = <pb_job*>room
+    held = describe_transition(job, system, n, predict_first)
+    describe(&job.C, system.C, job, j * n, held)
+    describe(&job.R, system.R, job, j * j, held)
+    if system.d is not None:
+        describe(&job.d, system.d, job, j, held)
+    return held
+
+
 cdef list describe_sweep(void* room, system, ys, mean, cov, out, bint predict_first, bint smooth):
     """Fill the pb_job at `room`, but for its history. The result keeps its memory alive."""
     cdef pb_job* job = <pb_job*>room
@@ -156,11 +167,7 @@ cdef list describe_sweep(void* room, system, ys, mean, cov, out, bint predict_fi
         raise ValueError(f"a group needs 1 to {columns} series, got {series}")
     job.groups, job.series, job.steps = groups, series, steps
 
-    held = describe_transition(job, system, n, predict_first)
-    describe(&job.C, system.C, job, j * n, held)
-    describe(&job.R, system.R, job, j * j, held)
-    if system.d is not None:
-        describe(&job.d, system.d, job, j, held)
+    held = describe_system(job, system, n, j, predict_first)
     job.ys_group_stride = series * steps * j
     job.ys = readable(ys, groups * job.ys_group_stride)
     job.prior_mean = readable(mean, rows * n)
