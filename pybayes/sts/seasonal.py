@@ -367,10 +367,13 @@ class Seasonal(BuiltIn):
         name: str | None = None,
     ) -> None:
         super().__init__([_drift(allow_drift, drift_scale)], name)
-        self.num_seasons, self.num_steps_per_season = num_seasons, num_steps_per_season
+        self.num_steps_per_season = num_steps_per_season
         self.constrain_mean_effect_to_zero = bool(constrain_mean_effect_to_zero)
-        model = self._model(1, {"drift_scale": 0.0})
-        self.num_seasons, self.num_steps_per_season = model.num_seasons, model.num_steps_per_season
+        fewest = 1 + self.constrain_mean_effect_to_zero
+        self.num_seasons = arrays.as_count(num_seasons, fewest, "num_seasons")
+        if type(num_steps_per_season) is not int or num_steps_per_season != 1:
+            num_steps_per_season = self._model(1, {"drift_scale": 0.0}).num_steps_per_season
+        self.num_steps_per_season = arguments.frozen(np.array(num_steps_per_season, np.int64))
 
     def _model(self, steps: int, values: Values) -> Any:
         family: Any = SeasonalStateSpaceModel
@@ -415,7 +418,8 @@ class Seasonal(BuiltIn):
         return {"drift_scale": scale_guess(unit, self.num_seasons / len(y))}
 
     def _periods(self) -> list[float]:
-        return [self.num_seasons * float(np.asarray(self.num_steps_per_season).mean())]
+        lengths = np.asarray(self.num_steps_per_season)
+        return [self.num_seasons * float(lengths.sum()) / lengths.size]
 
     def _has_level(self) -> bool:
         return not self.constrain_mean_effect_to_zero

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
+import pybayes
 import pybayes as pb
 from pybayes import mcmc, sts
 from pybayes.sts.fitting.parameter import Guess
@@ -217,3 +218,18 @@ def test_bad_priors(priors, error, message):
 def test_nothing_to_sample():
     with pytest.raises(ValueError, match="nothing to sample"):
         sts.Sum([sts.LocalLevel(level_scale=1)], None, 1).sample_posterior(Y)
+
+
+@pytest.mark.skipif(not pybayes.COMPILED, reason="6,000 sweeps take minutes in NumPy")
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_defaults_converge_on_six_years_of_months(seed):
+    # Accidental deaths in the USA, 1973 to 1978 (Brockwell and Davis).
+    deaths = """
+        9007 8106 8928 9137 10017 10826 11317 10744 9713 9938 9161 8927 7750 6981 8038 8422 8714
+        9512 10120 9823 8743 9129 8710 8680 8162 7306 8124 7870 9387 9556 10093 9620 8285 8466 8160
+        8034 7717 7461 7767 7925 8623 8945 10078 9179 8037 8488 7874 8647 7792 6957 7726 8106 8890
+        9299 10625 9302 8314 8850 8265 8796 7836 6892 7791 8192 9115 9434 10484 9827 9110 9070 8633
+        9240
+    """
+    model = sts.LocalLinearTrend() + sts.Seasonal(12)
+    assert model.sample_posterior(np.array(deaths.split(), float), rng=seed).converged

@@ -125,11 +125,15 @@ class Forecast(Marginals):
     """The observations after the data, with their noise. `Fit.forecast` makes it."""
 
     def __init__(
-        self, states: States, steps: int, timeline: Timeline | None, power: float | None = None
+        self,
+        states: States,
+        steps: int,
+        timeline: Timeline | None,
+        power: float | None = None,
+        updated: bool = False,
     ) -> None:
-        self._states, first = states, len(states.y)
-        means, variances = states.ahead(states.system(first, steps), steps)
-        super().__init__(means[:, 0], variances[:, 0], timeline, first, power)
+        self._states = states
+        super().__init__(*states.forecast(steps, updated), timeline, len(states.y), power)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if problem := state.pop("_problem", None):  # pickled by 1.0

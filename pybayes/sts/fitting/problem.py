@@ -11,12 +11,11 @@ import numpy as np
 import pybayes.statespace.filtering as filtering
 import pybayes.statespace.systems as systems
 import pybayes.sts.fitting.constraints as constraints
-import pybayes.sts.fitting.regressors as regressors
 from pybayes._core.types import Array, Part, System
 from pybayes.statespace.filtering import ForwardFilter
 from pybayes.statespace.systems import Start
 from pybayes.sts.fitting.parameter import Guess, Parameter
-from pybayes.sts.fitting.sparse import ONE, LaneLikelihood, SparseModel
+from pybayes.sts.fitting.sparse import ONE, LaneSeries, SparseModel
 
 if TYPE_CHECKING:
     from pybayes.sts.component import Sum
@@ -97,14 +96,18 @@ class Problem:
         return moments(self.y)[0] if movable else 0.0
 
     @cached_property
-    def _lanes(self) -> LaneLikelihood | None:
-        """The quick way to likelihoods, which needs every component to be built in."""
+    def _lanes(self) -> LaneSeries | None:
+        """The quick way to likelihoods."""
+        bare = 0
+        if len(self.model.components) == 1 and self.fixed.get("observation_noise_scale") == 0:
+            seen = (self.y == self.y).nonzero()[0]
+            bare = len(seen) if seen[-1] - seen[0] < len(seen) else 0
+        return self._on_lanes(SparseModel(len(self.y), self.size, bare))
+
+    def _on_lanes(self, sparse: SparseModel) -> LaneSeries | None:
+        """Fill in an empty sparse model, which needs every component to be built in."""
         if not all([part._is_built_in() for part in self.model.components]):
             return None
-        seen = (self.y == self.y).nonzero()[0]
-        bare = len(self.model.components) == 1 and self.fixed.get("observation_noise_scale") == 0
-        bare = bare and seen[-1] - seen[0] < len(seen)
-        sparse = SparseModel(len(self.y), self.size, len(seen) if bare else 0)
         slots: dict[str, Any] = {}
         for parameter, slot in zip(self.free, self.slots, strict=True):
             slots[parameter.name] = range(slot.start, slot.stop) if parameter.shape else slot.start
@@ -120,7 +123,7 @@ class Problem:
         if sparse.n > _MOST_LANE_STATES:
             return None
         scales = [start for kind, start, _ in self.layout if kind == "scale"]
-        return LaneLikelihood(sparse, scales, self.y - self._centre)
+        return LaneSeries(sparse, scales, self.y - self._centre)
 
     def values(self, vectors: Array) -> dict[str, Any]:
         """All parameters by name. The free ones have the leading axes of `vectors`, (..., size)."""
@@ -189,7 +192,9 @@ class Problem:
 
     def forecasts(self, vectors: Array, steps: int) -> tuple[Array, Array]:
         """The means and variances, each (G, steps), of the observations after the series."""
-        regressors.require(self.model, None, len(self.y), np.ones(steps, bool))
+        lanes = self._on_lanes(SparseModel(len(self.y) + steps, self.size, 0))
+        if lanes and (found := lanes.forecasts(vectors, steps)):
+            return found[0] + self._centre, found[1]
         future = self.build(vectors, len(self.y), steps)[0]
         means, covs = filtering.forecast(self.start(vectors), future, steps)
         shape = len(vectors), steps

@@ -263,7 +263,8 @@ class Fit(Fitted):
         model = extend(self.model, regressors, self._timeline, first, np.arange(steps))
         model = require(model, self._timeline, first, np.ones(steps, bool))
         states = self._states.extended(model, self._y[:0])
-        forecast = Forecast(states, steps, self._timeline, self.transform)
+        updated = first > self._fitted_steps
+        forecast = Forecast(states, steps, self._timeline, self.transform, updated)
         marginals.warn_if_undetermined(forecast, states, "forecasts")
         if states.has_exact_offset():
             warn(

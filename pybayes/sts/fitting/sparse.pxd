@@ -4,7 +4,7 @@ cimport pybayes.sts.fitting.constraints as constraints
 cimport pybayes.wrappers._lanes as _lanes
 cimport pybayes.wrappers._numpy as _numpy
 
-cdef double _LEAST_PIVOT_SHARE
+cdef double _LEAST_PIVOT_SHARE, _DISTINCT
 
 
 cdef class LagPolynomial:
@@ -28,17 +28,21 @@ cdef class Arma:
     cdef derive(self, double* x, Py_ssize_t row)
 
 
-cdef class LaneLikelihood:
+cdef class LaneSeries:
     cdef _lanes.LaneFilter filter
     cdef object values, ys
     cdef list processes, scales
-    cdef Py_ssize_t first
+    cdef Py_ssize_t first, steps
     cdef double log_norm
 
     @cython.locals(
         members=Py_ssize_t, size=Py_ssize_t, slots=Py_ssize_t, member=Py_ssize_t, row=Py_ssize_t,
-        slot=Py_ssize_t, given="double*",
-        failures=Py_ssize_t, process=Arma, x="double*", found="double*", out="double*",
+        slot=Py_ssize_t, process=Arma, x="double*", given="double*",
+    )
+    cdef fill_slots(self, vectors)
+
+    @cython.locals(
+        members=Py_ssize_t, member=Py_ssize_t, failures=Py_ssize_t, found="double*", out="double*",
         log_det=double, count=double,
     )
     cpdef evaluate(self, vectors)

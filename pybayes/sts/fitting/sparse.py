@@ -7,6 +7,7 @@ derives from them. The slot of a scale holds its square.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ Row = list[tuple[Any, int, Any]]
 
 # Under this, diffuse directions are so nearly collinear that their rank needs singular values.
 _LEAST_PIVOT_SHARE = 1e-16
+# Under this, a forecast would lose digits that the general filter keeps.
+_DISTINCT = 1e-6
 
 
 class LagPolynomial:
@@ -186,8 +189,11 @@ class SparseModel:
         self.C += [(0, *entry) for entry in row]
 
 
-class LaneLikelihood:
-    """The likelihood of a series `y` under a `SparseModel`; `scales` are among the free slots."""
+class LaneSeries:
+    """A series `y` under a `SparseModel`; `scales` are among the free slots.
+
+    Each method returns None where this filter cannot be trusted, and the general one must serve.
+    """
 
     def __init__(self, model: SparseModel, scales: list[int], y: Array) -> None:
         self.filter = _lanes.LaneFilter(
@@ -195,18 +201,17 @@ class LaneLikelihood:
         )
         self.values, self.processes, self.scales = np.array(model.values), model.processes, scales
         # Every start is diffuse or stationary, so leading gaps would only cost digits.
-        seen = np.flatnonzero(y == y)
-        self.first, self.log_norm = seen[0], -0.5 * len(seen) * np.log(2 * np.pi)
-        y = y[seen[0] : seen[-1] + 1]
+        seen = (y == y).nonzero()[0]
+        self.first, self.log_norm = seen[0], -0.5 * len(seen) * math.log(2 * math.pi)
+        self.steps, y = len(y), y[seen[0] : seen[-1] + 1]
         for lag in model.differences:
             y = y[lag:] - y[:-lag]
         self.ys = y[None].copy()
 
-    def evaluate(self, vectors: Array) -> Any:
-        """Do the work of `Problem.evaluate`, or return None if this filter cannot be trusted to."""
+    def fill_slots(self, vectors: Array) -> Array:
+        """The filter's values (G, slots) for vectors (G, size)."""
         (members, size), slots = vectors.shape, len(self.values)
-        values, totals = constraints.repeated(self.values, members), _lanes.zeros(members, 4)
-        vectors, result = _numpy.contiguous(vectors), _lanes.zeros(members, 3)
+        values, vectors = constraints.repeated(self.values, members), _numpy.contiguous(vectors)
         x, given = _lanes.entries(values), _lanes.entries(vectors)
         for member in range(members):
             row = member * slots
@@ -216,8 +221,13 @@ class LaneLikelihood:
                 x[row + slot] *= x[row + slot]
             for process in self.processes:
                 process.derive(x, row)
-        self.filter.likelihoods(values, members, self.ys, self.first, totals)
+        return values
 
+    def evaluate(self, vectors: Array) -> Any:
+        """Do the work of `Problem.evaluate`."""
+        members = len(vectors)
+        totals, result = _lanes.zeros(members, 4), _lanes.zeros(members, 3)
+        self.filter.likelihoods(self.fill_slots(vectors), members, self.ys, self.first, totals)
         found, out, failures = _lanes.entries(totals), _lanes.entries(result), 0
         for member in range(members):
             log_det, count = found[4 * member], found[4 * member + 1]
@@ -228,3 +238,12 @@ class LaneLikelihood:
             out[3 * member] = self.log_norm - 0.5 * log_det
             out[3 * member + 1], out[3 * member + 2] = found[4 * member + 3], count
         return None if failures == members else result
+
+    def forecasts(self, vectors: Array, steps: int) -> Any:
+        """Do the work of `Problem.forecasts`, for a model that reaches as far."""
+        ys = np.full((1, self.steps + steps - self.first), np.nan)
+        ys[:, : self.ys.shape[1]] = self.ys
+        run = self.filter.run(self.fill_slots(vectors), ys, self.first, None, steps)
+        means, variances = run.predictions[:, 0], run.variances
+        sound = _numpy.all_finite(means + variances) and run.pivot_share.min() > _DISTINCT
+        return (means, variances) if sound else None

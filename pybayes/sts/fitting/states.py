@@ -23,6 +23,8 @@ from pybayes.sts.fitting.problem import Problem
 if TYPE_CHECKING:
     from pybayes.sts.component import StructuralTimeSeries, Sum
 
+_SHORT = 500
+
 
 class End(NamedTuple):
     """The filter after the last observation."""
@@ -155,6 +157,17 @@ class States:
         nothing = np.empty((1, 1, 0, future.C.values.shape[-2]))
         means, covs = filtering.forecast(_resumed(self.end, future, nothing), future, steps)
         return means[0, 0], covs[0].diagonal(0, 1, 2)
+
+    def forecast(self, steps: int, updated: bool) -> tuple[Array, Array]:
+        """The means and variances (steps,) of the observations that follow the series.
+
+        To filter a short series once more costs less than to find `end`, which an update has.
+        """
+        if updated or len(self.y) > _SHORT:
+            means, variances = self.ahead(self.system(len(self.y), steps), steps)
+            return means[:, 0], variances[:, 0]
+        means, variances = self.problem.forecasts(self.vector[None], steps)
+        return means[0], variances[0]
 
     def one_step(self) -> tuple[Array, Array]:
         """The mean and variance (T,) of each observation given those before it."""
