@@ -75,6 +75,19 @@ def test_a_constant_stays(value, length):
     assert "Auto" in fit.summary()
 
 
+def test_a_period_far_longer_than_the_series_costs_nothing():
+    assert_allclose(sts.Auto(1e9).fit([10, 12, 11, 12, 10, 11]).forecast(1).mean, 11, atol=1)
+
+
+def test_a_long_series_has_its_horizons_measured():
+    """A wave that no member has makes errors pile up for a few steps, and then no further."""
+    y = signal(480, [25]) - 0.5 * np.arange(480) + 0.1 * np.random.default_rng(0).normal(size=480)
+    low, high = sts.Auto().fit(y[:420]).forecast(60).interval()
+    assert ((low < y[420:]) & (y[420:] < high)).all()
+    factors = sts.Auto().fit(y[:420])._history.ensemble.calibration.factors
+    assert factors[-1] < factors[0] < factors[1]
+
+
 def test_three_points_give_a_wide_interval():
     mean, _, low, high = numbers(sts.Auto().fit([10, 12, 11]))
     assert ((low < 10) & (mean > 10) & (mean < 13) & (high > 12)).all()
@@ -94,10 +107,10 @@ def test_a_series_with_a_negative_value_may_go_on_down():
 
 def test_intermittent_demand_keeps_its_rate():
     rng = np.random.default_rng(0)
-    y = (rng.random(120) < 0.2) * rng.integers(1, 10, 120)
-    fit = sts.Auto().fit(y)
-    assert not len(fit.outliers)
-    assert_allclose(fit.forecast(6).mean, y.mean(), rtol=0.5)
+    sales = (rng.random((12, 60)) < 0.2) * rng.integers(1, 10, (12, 60))
+    fits = [sts.Auto().fit(y) for y in sales]
+    assert not any([len(fit.outliers) for fit in fits])
+    assert_allclose(np.mean([fit.forecast(6).mean for fit in fits]), 0.2 * 5, rtol=0.25)
 
 
 @pytest.mark.parametrize("step", [0, 15, 38, 39])
@@ -111,6 +124,19 @@ def test_a_typing_error_is_left_out(step, factor):
     assert list(fit.outliers) == [step]
     assert_array_equal(numbers(fit), numbers(sts.Auto(4).fit(gap)))
     assert_array_equal(fit.y, y)
+
+
+@pytest.mark.parametrize("factor", [10, 0.1])
+def test_a_tenfold_error_is_found_in_a_short_noisy_series(factor):
+    y = 100 * np.exp(0.25 * np.random.default_rng(1).normal(size=14))
+    y[12] *= factor
+    assert list(sts.Auto().fit(y).outliers) == [12]
+
+
+def test_a_small_change_at_the_end_is_believed():
+    fit = sts.Auto().fit([5.0] * 10 + [6.0])
+    assert not len(fit.outliers)
+    assert fit.forecast(1).interval()[1] > 6
 
 
 def test_a_lasting_jump_is_followed_and_reported():
@@ -239,5 +265,7 @@ def test_bad_series():
         sts.Auto().fit([1.0, np.nan])
     with pytest.raises(ValueError, match="finite"):
         sts.Auto().fit([1.0, np.inf, 2.0])
+    with pytest.raises(ValueError, match="rescale"):
+        sts.Auto().fit([-1e308, 1e308, 0])
     with pytest.raises(ValueError, match="the fit has none"):
         sts.Auto().fit([1, 2, 3]).forecast(1, [[1.0]])

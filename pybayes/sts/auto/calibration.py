@@ -92,7 +92,7 @@ def _measured(member: Member, found: Residuals, horizon: int) -> float:
     squares = 0.0
     for hidden in (blocks % 2 == 0, blocks % 2 == 1):
         sizes = member.residuals(steps[hidden & (2 * places >= horizon)], steps[hidden]).sizes
-        squares += sizes @ sizes
+        squares += float(sizes @ sizes)
     ratio = (squares / (2 * places >= horizon).sum() + _TINY) / (np.mean(one_step**2) + _TINY)
     return float(ratio ** (blocks[-1] / (blocks[-1] + 2)))  # a few blocks are weak evidence
 

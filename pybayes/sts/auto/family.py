@@ -21,10 +21,10 @@ _TREND = np.array([
     [1.0, -0.5, 1.5],  # the level's share of that, as a logit
     [-4.0, -1.25, 1.0],  # the slope's stationary variance
     [-0.5, -1.5, 1.0],  # the drift's
-    [-0.5, 0.5, 1.0],  # the AR term's noise
+    [0.0, 0.0, 1.0],  # the AR term's noise
     [0.75, 0.25, 0.5],  # log of the steps in which the slope falls by 1 / e
     [5.5, 1.0, 0.5],  # the same for the drift
-    [0.0, 0.25, 0.75],  # the AR coefficient, as a logit
+    [0.25, 0.0, 0.75],  # the AR coefficient, as a logit
 ])  # fmt: skip
 _SEASON = np.array([
     [2.0, 0.0, 1.75],  # the variance of the pattern
@@ -32,6 +32,8 @@ _SEASON = np.array([
     [0.5, 0.0, 1.0],  # how fast the pattern's harmonics fall off, as a logit
     [0.0, 0.0, 1.0],  # the same for its noise
 ])  # fmt: skip
+# Where a cycle has more steps than a year has months, the AR term is larger and lasts longer.
+_FINE_STEPS = np.array([0, 0, 0, 0.75, 0, 0, 0.35])
 _REGRESSION = np.array([[1.0, 0.0, 2.0]])  # the variance of a standardised regressor's weight
 
 # Variances stay within exp(+-this) of the noise, so that an update keeps half of its digits.
@@ -42,6 +44,7 @@ MOST_STATES_A_PERIOD = 2 * _MOST_HARMONICS
 DRIFT = 2  # the coordinate of the drift's variance
 MOVING = 4  # the leading states, of the trend and the AR term; all others stay as they are
 _FEWER_HARMONICS = 12  # for a period that spans fifty of the shortest, as a year of days does
+_LONGEST_TABLE = 10_000  # a whole period up to this has the waves of one cycle worked out once
 
 
 class _Pattern:
@@ -53,6 +56,7 @@ class _Pattern:
 
     def __init__(self, period: float, orders: Array) -> None:
         self.period, self.orders = period, orders
+        self.tabled = period % 1 == 0 and period <= _LONGEST_TABLE
         self.by_season = period % 1 == 0 and len(orders) == period // 2
         # The alternating wave has the power of a sine and a cosine together.
         self.mixing = np.diag(np.where(2 * orders == period, 1.0, 2.0))
@@ -71,8 +75,8 @@ class _Pattern:
         return spectra @ self.mixing / spectra.sum(-1, keepdims=True)
 
     def loadings(self, first: int, steps: int) -> list[Term]:
-        """The terms of C over some steps, or over one cycle of a whole period."""
-        times = np.arange(int(self.period) if self.period % 1 == 0 else steps)
+        """The terms of C over some steps, or over one cycle if that is `tabled`."""
+        times = np.arange(int(self.period) if self.tabled else steps)
         if self.by_season:
             return [(0, first + times, -1, 1.0)]
         angles = np.outer(self.orders, 2 * np.pi / self.period * times)
@@ -127,6 +131,7 @@ class Family:
         tables = [(_TREND, cycle), *[(_SEASON, period) for period in self.periods]]
         tables += [(_REGRESSION, 1.0)] * bool(self.num_features)
         centres = [table[:, 0] + table[:, 1] * math.log(steps) for table, steps in tables]
+        centres[0] += _FINE_STEPS * math.log(max(cycle / 12, 1))
         return np.concatenate(centres), np.concatenate([table[:, 2] for table, _ in tables])
 
     def values(self, points: Array) -> Array:
@@ -193,7 +198,7 @@ class Family:
         cov: list[Term] = [(i, j, slot + self._width, 1.0) for i, j, slot, _ in Q]
         C, R, level = self._loadings(design), [(0, 0, 0, 1.0)], [(0, 0, -1, 1.0)]
         made = LaneFilter(self.n, A, Q, C, R, cov=cov, diffuse=level)
-        if not self.num_features and all([period % 1 == 0 for period in self.periods]):
+        if not self.num_features and all([pattern.tabled for pattern in self._patterns]):
             self._cyclic = made
         return made
 

@@ -23,6 +23,7 @@ from pybayes.sts.series import Timeline
 # How much of a calendar's cycle the data must span, in cycles. A longer one is harder to tell from
 # the trend, since only its smooth part is modelled.
 _FIRST_CYCLE, _LONGER_CYCLE = 1.0, 1.5
+_LARGEST = 1e150
 
 
 def _as_periods(periods: Any) -> tuple[float, ...]:
@@ -96,6 +97,8 @@ class Auto:
         seen = np.flatnonzero(y == y)
         if len(seen) < 2:
             raise ValueError(f"y must have two observations or more, got {len(seen)}")
+        if (largest := np.abs(y[seen]).max()) > _LARGEST:
+            raise ValueError(f"y reaches {largest:.3g}, where its variance overflows: rescale it")
         periods = self.periods
         if periods is None:
             span, cycles = seen[-1] - seen[0], timeline.seasonal_periods() if timeline else []

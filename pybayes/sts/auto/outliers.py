@@ -17,6 +17,7 @@ _FEWEST_OBSERVATIONS = 5
 SUSPECT, _STRAY, _FEW = 4.0, 6.0, 10.0
 # A positive value that is missed by this factor needs only so many of them.
 _GROSS, _GROSS_STRAY = 5.0, 3.0
+_SLIGHT = 1.3  # a last value within this factor may well start a change, and can do little harm
 _LONGEST_RUN = 2
 _MOST_PASSES = 3  # a large stray can hide a smaller one
 
@@ -28,6 +29,11 @@ def _deviations(sizes: Array, counted: Any) -> Array:
     return sizes / max(float(np.partition(own, rank)[rank]) / 1.15, 1e-9)
 
 
+def _missed_by(factor: float, values: Any, predictions: Any, transform: Transform) -> Any:
+    seen, expected = values + transform.shift, transform.inverse(predictions) + transform.shift
+    return (seen > factor * expected) | (expected > factor * seen)
+
+
 def _beyond(limit: float, found: Residuals, y: Array, transform: Transform) -> Any:
     """True for each residual that is over the limit, or gross."""
     # The zeros of an intermittent series would make every sale look far out.
@@ -35,9 +41,8 @@ def _beyond(limit: float, found: Residuals, y: Array, transform: Transform) -> A
     deviations = _deviations(found.sizes, values != 0)
     beyond = deviations > limit
     if transform.positive and len(near := (deviations > _GROSS_STRAY).nonzero()[0]):
-        seen = values[near] + transform.shift
-        ratios = (transform.inverse(found.predictions[near]) + transform.shift) / seen
-        beyond[near] |= ((ratios > _GROSS) | (ratios < 1 / _GROSS)) & (values[near] > 0)
+        gross = _missed_by(_GROSS, values[near], found.predictions[near], transform)
+        beyond[near] |= gross & (values[near] > 0)
     return beyond
 
 
@@ -51,6 +56,8 @@ def _later_strays(family: Family, ensemble: Ensemble, y: Array, design: Array) -
         return steps[:0]
     found = member.residuals(steps, hidden=steps[suspect])
     far = _beyond(_STRAY * (1 + _FEW / len(steps)), found, y, transform)
+    if transform.positive:
+        far[-1] &= _missed_by(_SLIGHT, y[steps[-1]], found.predictions[-1], transform)
 
     # A stray stands out from the observations on both sides of its run: a shift goes on.
     strays: list[int] = []
