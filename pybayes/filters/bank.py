@@ -315,6 +315,8 @@ def _as_rows(rows: Any, count: int) -> NDArray[np.intp]:
         arrays.check_shape(index, (count,), "rows, as a mask,")
         return np.flatnonzero(index)
     arrays.check_shape(index, ("M",), "rows")
+    if index.dtype == np.intp and len(index) and index.view(np.uintp).max() < count:
+        return index.copy()  # the common case, at half the cost
     return arrays.as_index(index, count, "rows")
 
 

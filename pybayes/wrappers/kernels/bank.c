@@ -352,15 +352,19 @@ static int decorrelate(group *g, idx j)
     return is_zero(exact);
 }
 
-/* P -= k u' for u = P c' and the gain k, and then the part of its rounding error that c sees. This
- * is as good as Joseph's form, and needs only the lower triangle. */
-PB_INLINE void condition(group *g, const wide_row *c, wide r, wide precision)
+/* An update that shrinks no variance by more than this loses under three digits as P -= k u'. */
+#define MILD 1e3
+
+/* After P -= k u', for u = P c' and the gain k, take off the part of its rounding error that c sees.
+ * This is as good as Joseph's form, and needs only the lower triangle. */
+static void mend(group *g, const wide_row *c, const wide *r, const wide *precision)
 {
     idx n = g->n;
     wide *u = g->room, *k = u + n, *error = k + n;
-    lanes_condition(n, g->P, precision, u);
+    for (idx a = 0; a < n; a++)
+        k[a] = wide_mul(*precision, u[a]);
     lanes_project(n, g->P, c, error);
-    lanes_add_multiple(n, error, wide_sub(wide_all(0), r), k);
+    lanes_add_multiple(n, error, wide_sub(wide_all(0), *r), k);
     lanes_add_multiple(n, error, wide_mul(wide_all(-0.5), lanes_dot(c, error)), k);
     for (idx a = 0; a < n; a++) {
         wide *row = g->P + a * n, gain = k[a], own = error[a];
@@ -373,7 +377,7 @@ PB_INLINE void condition(group *g, const wide_row *c, wide r, wide precision)
 PB_INLINE wide observe(group *g, idx j)
 {
     idx n = g->n;
-    wide zero = wide_all(0), one = wide_all(1), deviance = zero, *u = g->room, *k = u + n;
+    wide zero = wide_all(0), one = wide_all(1), deviance = zero, *u = g->room;
     for (idx i = 0; i < j; i++) {
         const wide_row *c = g->sparse + i;
         wide r = g->factors[i * j + i];
@@ -382,10 +386,10 @@ PB_INLINE wide observe(group *g, idx j)
         lanes_project(n, g->P, c, u);
         wide signal = lanes_dot(c, u), v = wide_sub(g->ys[i], lanes_dot(c, g->x));
         wide f = wide_add(wide_if_less(signal, zero, zero, signal), r), precision = wide_div(one, f);
-        for (idx a = 0; a < n; a++)
-            k[a] = wide_mul(precision, u[a]);
-        lanes_add_multiple(n, g->x, v, k);
-        condition(g, c, r, precision);
+        lanes_add_multiple(n, g->x, wide_mul(precision, v), u);
+        lanes_condition(n, g->P, precision, u);
+        if (!is_zero(wide_if_less(f, wide_mul(wide_all(MILD), r), zero, one)))
+            mend(g, c, &r, &precision);
         deviance = wide_add_product(deviance, g->seen[i], wide_all(PB_LOG_2PI));
         deviance = wide_add_product(wide_add(deviance, wide_log(f)), wide_mul(v, precision), v);
     }
