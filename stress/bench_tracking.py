@@ -75,13 +75,29 @@ def with_numpy(measure: Callable[..., np.ndarray], start: np.ndarray, frames: Fr
     return x, P, distances, log_likelihoods
 
 
+def with_plain_numpy(start: np.ndarray, frames: Frames) -> Answer:
+    """The textbook's formulas on stacks."""
+    x, P = start, np.tile(PRIOR, (len(start), 1, 1))
+    for ys, rows in frames:
+        x, P = x @ A.T, A @ P @ A.T + Q
+        S, v = C @ P @ C.T + R, ys - (x @ C.T)[:, None]
+        inverse, pairs = np.linalg.inv(S), (rows, np.arange(len(ys)))
+        distances = np.einsum("ijk,ijk->ij", v @ inverse, v)
+        K = P[rows] @ C.T @ inverse[rows]
+        x[rows] += np.einsum("ijk,ik->ij", K, v[pairs])
+        P[rows] -= K @ C @ P[rows]
+        log_likelihoods = -0.5 * (distances[pairs] + np.linalg.slogdet(2 * np.pi * S[rows])[1])
+    return x, P, distances, log_likelihoods
+
+
 def races() -> Iterator[Race]:
-    for tracks, measure, target in [
-        (500, whitened, 15),
-        (500, expanded, None),
-        (20, whitened, None),
-    ]:
-        work = scene(tracks)
-        peers = {f"NumPy, {measure.__name__}": partial(with_numpy, measure, *work)}
-        title = f"KalmanBank frame, {tracks} tracks and detections, 6 x 3"
-        yield Race(title, target, FRAMES, partial(with_bank, *work), peers, agree)
+    peers: dict[str, Callable[..., Answer]] = {
+        "plain": with_plain_numpy,
+        "whitened": partial(with_numpy, whitened),
+        "expanded": partial(with_numpy, expanded),
+    }
+    rows = [(500, "plain", None), (500, "whitened", 15), (500, "expanded", None)]
+    for tracks, name, target in [*rows, (20, "whitened", None)]:
+        work, title = scene(tracks), f"KalmanBank frame, {tracks} tracks and detections, 6 x 3"
+        peer = {f"NumPy, {name}": partial(peers[name], *work)}
+        yield Race(title, target, FRAMES, partial(with_bank, *work), peer, agree)
