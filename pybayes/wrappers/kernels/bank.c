@@ -1,4 +1,4 @@
-/* A bank of Kalman filters: WIDTH members at a time are loaded into the lanes, stepped and stored. */
+/* A bank of Kalman filters: WIDTH members at a time go into the lanes, take a step and go back. */
 #include "bank.h"
 
 #include "lanes_step.h"
@@ -355,8 +355,8 @@ static int decorrelate(group *g, idx j)
 /* An update that shrinks no variance by more than this loses under three digits as P -= k u'. */
 #define MILD 1e3
 
-/* After P -= k u', for u = P c' and the gain k, take off the part of its rounding error that c sees.
- * This is as good as Joseph's form, and needs only the lower triangle. */
+/* After P -= k u', for u = P c' and the gain k, take off the part of its rounding error that c
+ * sees. This is as good as Joseph's form, and needs only the lower triangle. */
 static void mend(group *g, const wide_row *c, const wide *r, const wide *precision)
 {
     idx n = g->n;
