@@ -55,6 +55,16 @@ def compiled_h(x: np.ndarray) -> np.ndarray:
     return np.array([math.sqrt(x[0] ** 2 + x[1] ** 2), math.atan2(x[1], x[0])])
 
 
+@numba.njit
+def tuple_f(x: np.ndarray) -> tuple[float, ...]:
+    return x[0] + x[2], x[1] + x[3], x[2], x[3]
+
+
+@numba.njit
+def tuple_h(x: np.ndarray) -> tuple[float, ...]:
+    return math.sqrt(x[0] ** 2 + x[1] ** 2), math.atan2(x[1], x[0])
+
+
 def observations(missing: float, steps: int = STEPS) -> list[np.ndarray]:
     rng, x, ys = np.random.default_rng(0), MEAN, []
     for _ in range(steps):
@@ -183,20 +193,21 @@ def jax_series(peer: str, name: str, ys: np.ndarray) -> Callable[[], Any]:
     return by_kalman_py
 
 
-def series_race(name: str, peer: str, target: float | None) -> Race:
+def series_race(name: str, peer: str, target: float | None, tuples: bool = False) -> Race:
     ys = np.array(observations(0, LONG))
     cls = pybayes.ExtendedKalmanFilter if name == "EKF" else pybayes.UnscentedKalmanFilter
+    functions = (tuple_f, tuple_h) if tuples else (compiled_f, compiled_h)
 
     def ours() -> pybayes.Estimates:
         prior = pybayes.GaussPdf(MEAN, COV)
-        return cls(compiled_f, compiled_h, Q, R, prior, obs_angles=[1]).run(ys)
+        return cls(*functions, Q, R, prior, obs_angles=[1]).run(ys)
 
     def check(out: pybayes.Estimates, theirs: Any) -> None:
         # dynamax adds 1e-9 to the diagonal of S, which is 1e-5 of the bearing's variance.
         np.testing.assert_allclose(out.means, theirs[0], rtol=1e-5, atol=1e-3)
         np.testing.assert_allclose(out.log_likelihoods.sum(), theirs[2], rtol=1e-5)
 
-    title = f"{name} run, 4 x 2, Numba functions, beside {peer}"
+    title = f"{name} run, 4 x 2, Numba {'tuples' if tuples else 'functions'}, beside {peer}"
     return Race(title, target, len(ys), ours, {f"{peer} (jit)": jax_series(peer, name, ys)}, check)
 
 
@@ -234,4 +245,5 @@ def races() -> Iterator[Race]:
     yield multiple_series_race()
     for name in ("EKF", "UKF"):
         yield series_race(name, "dynamax", 8)
+        yield series_race(name, "dynamax", None, tuples=True)
         yield series_race(name, "kalman-py", None)

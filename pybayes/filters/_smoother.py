@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import pybayes.wrappers._kalman as _kalman
+import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._nonlinear as _nonlinear
 from pybayes._core.types import Array, Part, System
 
@@ -26,13 +27,16 @@ class Transition:
         The moments that it has led to.
     closed : bool
         Whether an observation has been taken in, after which nothing counts.
+    updated : ndarray or None
+        The covariance that the latest built-in update left.
     """
 
-    __slots__ = ("A", "Q", "closed", "cov", "mean")
+    __slots__ = ("A", "Q", "closed", "cov", "mean", "updated")
 
     def __init__(self, mean: Array, cov: Array) -> None:
         self.A: Any = None
         self.Q: Any = None
+        self.updated: Any = None
         self.mean, self.cov, self.closed = mean, cov, False
 
     def edit(self, mean: Array, cov: Array) -> None:
@@ -72,14 +76,26 @@ def merged_transition(
     return A, after[1] - A @ before[1] @ A.T
 
 
-def smooth_filtered(
-    transitions: Sequence[Transition], means: Array, covs: Array, angles: Any
-) -> None:
-    """Smooth filtered moments in place; `transitions` lead up to each of them but the first."""
-    if not transitions:
+def _is_wider(cov: Array, before: Array | None) -> bool:
+    if before is None or np.array_equal(cov, before):
+        return False
+    return not _linalg.covariance_fault(cov - before)[1]
+
+
+def smooth_filtered(transitions: Sequence[Any], means: Array, covs: Array, angles: Any) -> None:
+    """Smooth filtered moments in place. A `Transition` leads to each; the first may be None.
+
+    Where a step has widened its covariance after the update, that is noise of the next transition.
+    """
+    if len(transitions) < 2:
         return
-    padded = [transitions[0], *transitions]
-    A, Q = Part(np.array([[x.A for x in padded]])), Part(np.array([[x.Q for x in padded]]))
+    padded = [transitions[1], *transitions[1:]]
+    As, Qs = np.array([x.A for x in padded]), np.array([x.Q for x in padded])
+    for t, transition in enumerate(transitions[:-1]):
+        if transition is not None and _is_wider(covs[t], transition.updated):
+            Qs[t + 1] += As[t + 1] @ (covs[t] - transition.updated) @ As[t + 1].T
+            covs[t] = transition.updated
+    A, Q = Part(As[None]), Part(Qs[None])
     # The kernel smooths the error of each filtered mean, in which angles are short differences.
     b = _nonlinear.wrapped_sum(np.array([x.mean for x in padded]), -1, means, angles)
     errors = np.zeros(means.shape)

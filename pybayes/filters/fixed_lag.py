@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import operator
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,8 @@ from pybayes.pdfs.gauss import GaussPdf
 
 # A filter's settings are those of these that it has, and any attributes of a subclass or its user.
 _MODEL = (*"ABCDQRfh", "f_jacobian", "h_jacobian", "transition_probs", "mode_probs", "_starts")
+_CONTAINERS = (list, dict, set, deque)  # copied like arrays, since a subclass edits them in place
+_ABSENT = object()
 
 # By the filter's number, 0 or one for each mode of an IMM, and the attribute's name.
 Settings = dict[tuple[int, str], Any]
@@ -125,7 +129,7 @@ class FixedLagSmoother(Saveable):
             out.means[t], out.covs[t] = step.mean, step.cov
             out.log_likelihoods[t] = step.log_likelihood
             transitions.append(step.transition)
-        smooth_filtered(transitions[1:], out.means, out.covs, self._filter._state_angles)
+        smooth_filtered(transitions, out.means, out.covs, self._filter._state_angles)
         return out
 
     def posterior(self) -> GaussPdf:
@@ -260,16 +264,16 @@ def _kept(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _kept(item) for key, item in value.items()}
     if value is None or isinstance(value, np.ndarray) or is_function(value):
-        return _kept_array(value)
+        return _kept_setting(value)
     return copy.deepcopy(value)
 
 
-def _kept_array(value: Any) -> Any:
-    return value.copy() if isinstance(value, np.ndarray) else value
+def _kept_setting(value: Any) -> Any:
+    return value.copy() if isinstance(value, np.ndarray) or type(value) in _CONTAINERS else value
 
 
 def _copied(settings: Settings) -> Settings:
-    return {key: _kept_array(value) for key, value in settings.items()}
+    return {key: _kept_setting(value) for key, value in settings.items()}
 
 
 def _held_settings(filt: GaussianFilter) -> Settings:
@@ -285,22 +289,28 @@ def _held_settings(filt: GaussianFilter) -> Settings:
 
 
 def _read_settings(filt: GaussianFilter, known: Settings) -> Settings:
-    """The settings with their arrays copied, or taken from `known` where that has them."""
+    """The settings with arrays and containers copied, or taken from `known` where that has them."""
     settings = _held_settings(filt)
     for key, value in settings.items():
-        settings[key] = known[key] if _equal(known.get(key, known), value) else _kept_array(value)
+        settings[key] = (
+            known[key] if _equal(known.get(key, _ABSENT), value) else _kept_setting(value)
+        )
     return settings
 
 
 def _equal(first: Any, second: Any) -> bool:
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
         return first.dtype == second.dtype and _numpy.same(first, second)
+    if type(first) in _CONTAINERS and type(first) is type(second):
+        if isinstance(first, dict):
+            first, second = [*first, *first.values()], [*second, *second.values()]
+        return len(first) == len(second) and all(map(operator.is_, first, second))
     return first is second
 
 
 def _changes(before: Settings, after: Settings) -> Settings:
     return {
-        key: value for key, value in after.items() if not _equal(before.get(key, before), value)
+        key: value for key, value in after.items() if not _equal(before.get(key, _ABSENT), value)
     }
 
 

@@ -38,7 +38,7 @@ cdef class GaussianFilter(Filter):
     cdef bint _by_halves(self) except -1
     @cython.locals(untyped=object)
     cdef _step_by_halves(self, yt, cond)
-    cdef _run_by_steps(self, ys, conds, bint smooth=*, gate=*)
+    cdef _run_by_steps(self, ys, conds, bint smooth=*, gate=*, Py_ssize_t first=*)
     cdef _start_recording(self)
     cdef _finish_recording(self, cond)
     cdef _record_predict(self, A, Q, cov_before)

@@ -12,7 +12,7 @@ import pybayes._core.arrays as arrays
 import pybayes.wrappers._linalg as _linalg
 import pybayes.wrappers._nonlinear as _nonlinear
 import pybayes.wrappers._numpy as _numpy
-from pybayes._core.errors import warn
+from pybayes._core.errors import name_step, warn
 from pybayes._core.overrides import overrides
 from pybayes._core.types import Array
 from pybayes.filters._smoother import Transition, smooth_filtered
@@ -23,6 +23,11 @@ from pybayes.wrappers._numpy import Tracked
 NO_ANGLES: Any = np.empty(0, np.intp)
 
 _LOST = 10  # so many rejections in a row are no outliers
+_FILTERPY_NAMES = {
+    "x": "the mean to P.mu",
+    "F": "the transition to A or f",
+    "H": "the sensor to C or h",
+}
 _HALVES = ("predict", "update")
 # If one of these is overridden, a series must call them step by step.
 STEP_METHODS = ("bayes", *_HALVES, "posterior", "evidence_log")
@@ -114,8 +119,13 @@ class GaussianFilter(Filter):
             self._condition = _numpy.copied(arrays.as_floats(cond, "cond"))
         elif not other_sensor:
             self._condition = None
+        if self._recorded is not None and self._recorded.closed:
+            self._recorded.updated = self._P._cov.snapshot
         if self._unclaimed:
             self._claim()
+        if self._attributes and type(self) is self._built_in:
+            for name in sorted(_FILTERPY_NAMES.keys() & self._attributes.keys()):
+                warn(f"the filter ignores its attribute {name}: assign {_FILTERPY_NAMES[name]}")
 
     @property
     def n(self) -> int:
@@ -274,12 +284,12 @@ class GaussianFilter(Filter):
             raise
 
     def _run_by_steps(
-        self, ys: Any, conds: Any, smooth: bool = False, gate: Any = None
+        self, ys: Any, conds: Any, smooth: bool = False, gate: Any = None, first: int = 0
     ) -> Estimates:
-        """`run` or `smooth` through the public methods, all or nothing."""
+        """`run` or `smooth` through the public methods, all or nothing; `first` numbers ys[0]."""
         series, checkpoint = arrays.as_series(ys, self._j, "ys"), self._checkpoint()
         out, transitions = blank_estimates(len(series), self.posterior().shape()), []
-        rejected = np.zeros(len(series), bool)
+        rejected, t = np.zeros(len(series), bool), -1
         try:
             if gate is not None:
                 self._nis_limits, out.rejected = gate_limits(gate, self._j), rejected
@@ -295,13 +305,16 @@ class GaussianFilter(Filter):
                     self._start_recording()
             if gate is not None:
                 check_rejections(rejected, series)
-        except BaseException:
+        except BaseException as failure:
             self._roll_back(checkpoint)
+            is_numerical = isinstance(failure, (ImpossibleError, FloatingPointError))
+            if is_numerical and "at step" not in str(failure):
+                name_step(failure, f"at ys[{first + t + 1}]")
             raise
         finally:
             self._nis_limits = self._is_outlier = self._recorded = None
         out.log_likelihoods[rejected] = 0
-        smooth_filtered(transitions[1:], out.means, out.covs, self._state_angles)
+        smooth_filtered(transitions, out.means, out.covs, self._state_angles)
         return out
 
     def _start_recording(self) -> None:

@@ -182,7 +182,7 @@ class IMMFilter(GaussianFilter):
             # leaves the filters' reports, and any that is out of the ordinary.
             while t < steps:
                 cond = None if controls is None else controls[t : t + 1]
-                out = self._run_by_steps(series[t : t + 1], cond, False, gate)
+                out = self._run_by_steps(series[t : t + 1], cond, False, gate, t)
                 record.means[t], record.covs[t], record.log_likelihoods[t] = [x[0] for x in out]
                 record.rejected[t] = out.rejected is not None and out.rejected[0]
                 t = self._sweep(series, controls, record, t + 1) if t + 2 < steps else t + 1

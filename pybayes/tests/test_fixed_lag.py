@@ -1,5 +1,6 @@
 """The fixed-lag smoother against the dense joint Gaussian, with observations in any order."""
 
+import collections
 import copy
 import pickle
 
@@ -137,6 +138,29 @@ def test_a_subclass_that_adapts_is_replayed_with_its_attributes():
     in_order.bayes(3)
     assert_estimates_equal(late.window(), in_order.window())
     assert [filt.energy, filt.Q[0, 0]] == pytest.approx([expected.energy] * 2)
+
+
+@pytest.mark.parametrize("container", [list, collections.deque])
+def test_a_history_in_a_container_is_wound_back(container):
+    class Adaptive(pb.KalmanFilter):
+        def update(self, yt, cond=None):
+            super().update(yt, cond)
+            self.history.append(self.nis)
+            self.Q = [[1 + sum(self.history)]]
+
+    def made():
+        filt = Adaptive([[1]], C=[[1]], Q=[[1]], R=[[1]], state_pdf=pb.GaussPdf([0], [[1]]))
+        filt.history = container()
+        return filt
+
+    late, in_order = pb.FixedLagSmoother(made(), 3), made()
+    late.bayes(1)
+    late.predict()
+    late.bayes(3)
+    late.update(5, delay=1)
+    late.bayes(4)
+    assert_estimates_equal(late.window(), in_order.smooth([1, 5, 3, 4]))
+    assert_allclose(late.filter.history, in_order.history)
 
 
 def test_the_users_arrays_stay_the_users():

@@ -258,3 +258,41 @@ def test_noise_for_one_call_may_vary(kind):
     with pytest.raises(TypeError, match="unexpected argument 'H'"):
         filt.run([1, 2], H=[[1]])
     assert_allclose(filt.run([12]).means, 6)
+
+
+@pytest.mark.parametrize("kind", SINGLE)
+@pytest.mark.parametrize("lagged", [False, True])
+def test_a_memory_may_fade_after_the_update(kind, lagged):
+    filt, ys = unit(kind, prior=pb.GaussPdf([0], [[2]])), [0, 0, 0, 8]
+    update = filt.update
+
+    def fading(yt, cond=None):
+        update(yt, cond)
+        filt.P.R *= 2
+
+    filt.update = fading
+    if lagged:
+        smoother = pb.FixedLagSmoother(filt, 3)
+        for y in ys:
+            smoother.bayes(y)
+    out = smoother.window() if lagged else filt.smooth(ys)
+    assert_allclose(out.means.ravel(), np.array([16, 32, 64, 128]) / 31)
+
+
+@every_kind
+@pytest.mark.parametrize("by_steps", [False, True])
+def test_an_impossible_observation_is_named(kind, by_steps):
+    filt = unit(kind)
+    if by_steps:
+        filt.posterior = filt.posterior
+    with pytest.raises(ValueError, match=r"ys\[3\]|step 3"):
+        filt.run([0, 0, 0, 1e200, 0, 0])
+
+
+@every_kind
+@pytest.mark.parametrize("name", ["x", "F", "H"])
+def test_an_attribute_that_only_filterpy_reads_is_told(kind, name):
+    filt = unit(kind)
+    setattr(filt, name, np.ones((1, 1)))
+    with pytest.warns(pb.PyBayesWarning, match=f"ignores its attribute {name}"):
+        filt.bayes(1)
