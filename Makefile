@@ -53,6 +53,7 @@ lint: $(VENV)/.has-lint
 bench: build $(VENV)/.has-particles
 	$(COMPILED) ../stress/bench.py $(ARGS)
 	$(if $(ARGS),,$(COMPILED) ../stress/bench_particles.py)
+	$(if $(ARGS),,$(COMPILED) ../stress/bench_auto.py)
 	$(PURE) ../stress/bench.py $(ARGS)
 
 soak: build $(VENV)/.has-peers

@@ -5,6 +5,7 @@ import signal
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
@@ -43,6 +44,19 @@ def test_chains_on_a_cluster(client):
     options = {"draws": 100, "warmup": 100, "rng": 0}
     away = pb.mcmc.sample(*job, executor=client, **options)
     np.testing.assert_array_equal(away.draws, pb.mcmc.sample(*job, **options).draws)
+
+
+def test_a_long_table_on_a_cluster(client):
+    months = pd.date_range("2020-01", periods=30, freq="MS").strftime("%b %Y")
+    table = pd.MultiIndex.from_product([range(40), months], names=["shop", "month"]).to_frame()
+    table["sales"] = np.random.default_rng(0).gamma(50, size=len(table))
+    columns = {"key": "shop", "time": "month", "value": "sales"}
+    away = sts.fit_many(sts.Auto(), table.reset_index(drop=True), executor=client, **columns)
+    for shop in (0, 39):
+        alone = sts.Auto().fit(table.loc[shop, ["month", "sales"]].reset_index(drop=True))
+        assert away[shop].periods == [12]
+        assert away[shop].forecast(3).to_frame().equals(alone.forecast(3).to_frame())
+    assert len(away.forecast(3)) == 120
 
 
 def test_a_worker_is_stopped_in_the_middle_of_a_job(client):
