@@ -40,7 +40,7 @@ def opencv_steps(model: Linear) -> Runner:
 
 
 def opencv_means(model: Linear, Qs: list[np.ndarray] | None = None) -> Runner:
-    """Keep each step's mean, which `correct` returns in memory that it reuses. There must be no gaps."""
+    """Keep each step's mean, whose memory `correct` reuses. There must be no gaps."""
     kalman, ys = opencv_filter(model), [y[:, None].copy() for y in model.ys]
 
     def run() -> list[np.ndarray]:

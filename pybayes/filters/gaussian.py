@@ -129,14 +129,17 @@ class GaussianFilter(Filter):
 
     @property
     def n(self) -> int:
+        """The number of states."""
         return self._n
 
     @property
     def j(self) -> int:
+        """The number of outputs."""
         return self._j
 
     @property
     def P(self) -> GaussPdf:
+        """The posterior; assign a `GaussPdf` of n states to start afresh."""
         return self._P
 
     @P.setter
@@ -150,6 +153,7 @@ class GaussianFilter(Filter):
 
     @property
     def S(self) -> GaussPdf:
+        """The density that was predicted for the latest observation."""
         self._forecast()
         self._S._angles = self._observed_angles
         return self._S

@@ -51,6 +51,7 @@ class SquareRootKalmanFilter(KalmanFilter):
 
     @property
     def P_sqr(self) -> Array:
+        """A copy of the upper triangular root of ``P.R``, shape (n, n)."""
         return self._present_root().copy()
 
     @P_sqr.setter

@@ -293,7 +293,7 @@ class Stepper:
         self,
         predict: bool,
         y: Any,
-        u: Array,
+        u: Any,
         mean: Tracked,
         cov: Tracked,
         y_mean: Tracked,

@@ -16,7 +16,7 @@ from pybayes.wrappers._linalg cimport factor, fault
 from pybayes.wrappers._native cimport Native
 from pybayes.wrappers._nonlinear cimport (
     Angles, add_outer, add_scaled, angles_among, merge_into, mirror, mixing_weights_into,
-    reweigh_in_place, wrap,
+    reweigh_in_place, within_a_turn, wrap,
 )
 from pybayes.wrappers._numpy cimport (
     extent, indices, new_matrix, new_vector, readable, size_of, writable,
@@ -30,6 +30,9 @@ ctypedef PyObject* Object
 
 cdef extern from "tolerances.h":
     const double PB_ON_SUPPORT, PB_SUSPECT
+
+cdef extern from "arrays.h" nogil:
+    bint finite "pb_all_finite"(const double* values, Py_ssize_t count)
 
 cdef extern from "kalman.h":
     ctypedef struct pb_part:
@@ -92,14 +95,6 @@ cdef inline void copy(double* to, const double* source, Py_ssize_t size) noexcep
     memcpy(to, source, size * sizeof(double))
 
 
-cdef inline bint finite(const double* values, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef bint found = True
-    for i in range(size):
-        found &= fabs(values[i]) < INFINITY
-    return found
-
-
 cdef object as_rows(const double* values, Py_ssize_t count, Py_ssize_t size):
     rows = new_matrix(count, size)
     copy(writable(rows, -1), values, count * size)
@@ -150,38 +145,47 @@ cdef int matrix(Work* w, Term* term, double* out) except -1 nogil:
     return True
 
 
+cdef inline bint is_angle(Py_ssize_t i, Angles angles) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(angles.count):
+        if angles.at[k] == i:
+            return True
+    return False
+
+
 cdef int differences(Work* w, Half* half, double spread, bint probing) except -1 nogil:
     """Fill `rises`, `bends` and `outputs` from points `spread` times each row of `root` away."""
     cdef Py_ssize_t a, i, n = w.n, m = half.size
-    cdef Doubles X = w.points, Y = w.values
-    cdef double up, down, floor
+    cdef Doubles X = w.points, Y = w.values, rises = w.rises, bends = w.bends
+    cdef Constants mean = w.mean, root = w.root
+    cdef double centre, offset, up, down, largest, floor, rise, bend
     cdef int64_t bits, more
+    cdef bint angular
     cdef Output* out
-    copy(X, w.mean, n)
-    for a in range(n):
-        for i in range(n):
-            X[(1 + a) * n + i] = w.mean[i] + spread * w.root[a * n + i]
-            X[(1 + n + a) * n + i] = w.mean[i] - spread * w.root[a * n + i]
+    for i in range(n):
+        X[i] = centre = mean[i]
+        for a in range(n):
+            offset = spread * root[a * n + i]
+            X[(1 + a) * n + i], X[(1 + n + a) * n + i] = centre + offset, centre - offset
     if not call(w, &half.function, X, 2 * n + 1, Y, probing):
         return False
     for i in range(m):
-        up, bits = 0, <int64_t>1 << 52
+        largest, bits, rise, bend = 0, <int64_t>1 << 52, 0, 0
         for a in range(2 * n + 1):
             memcpy(&more, Y + a * m + i, sizeof(double))
-            up, bits = max(up, fabs(Y[a * m + i])), bits | more
+            largest, bits = max(largest, fabs(Y[a * m + i])), bits | more
+        centre, floor, angular = Y[i], ROUNDING * largest, is_angle(i, half.angles)
+        for a in range(n):
+            up, down = Y[(1 + a) * m + i] - centre, Y[(1 + n + a) * m + i] - centre
+            if angular and max(fabs(up), fabs(down)) >= M_PI:
+                up, down = within_a_turn(up), within_a_turn(down)
+            up, down = 0.5 * (up - down), 0.5 * (up + down)
+            rises[a * m + i] = up = 0 if fabs(up) <= floor else up
+            bends[a * m + i] = down = 0 if fabs(down) <= floor else down
+            rise, bend = max(rise, fabs(up)), max(bend, fabs(down))
         out = w.outputs + i
-        out.largest, out.precision, out.rise, out.bend = up, (bits & -bits) * DBL_EPSILON, 0, 0
-    for a in range(1, 2 * n + 1):
-        for i in range(m):
-            Y[a * m + i] -= Y[i]
-        wrap(Y + a * m, half.angles)
-    for a in range(n):
-        for i in range(m):
-            out, up, down = w.outputs + i, Y[(1 + a) * m + i], Y[(1 + n + a) * m + i]
-            up, down, floor = 0.5 * (up - down), 0.5 * (up + down), ROUNDING * out.largest
-            w.rises[a * m + i] = up = 0 if fabs(up) <= floor else up
-            w.bends[a * m + i] = down = 0 if fabs(down) <= floor else down
-            out.rise, out.bend = max(out.rise, fabs(up)), max(out.bend, fabs(down))
+        out.rise, out.bend, out.largest = rise, bend, largest
+        out.precision = (bits & -bits) * DBL_EPSILON
     return True
 
 
@@ -211,9 +215,11 @@ cdef inline double rounding_error(const Output* out) noexcept nogil:
 
 
 cdef inline void take_slopes(Work* w, Half* half, Py_ssize_t i) noexcept nogil:
-    cdef Py_ssize_t a, n = w.n
+    cdef Py_ssize_t a, n = w.n, m = half.size
+    cdef Constants rises = w.rises + i, root = w.root
+    cdef Doubles row = half.J + i * n
     for a in range(n):
-        half.J[i * n + a] = w.rises[a * half.size + i] / (w.root[a * n + a] or 1.0)
+        row[a] = rises[a * m] / (root[a * n + a] or 1.0)
 
 
 cdef int tangent(Work* w, Half* half) except -1 nogil:
