@@ -58,6 +58,7 @@ cdef class ParticleEngine(Filter):
     cdef _moments_by_methods(self, Step step, means, covs, Py_ssize_t row)
     @cython.locals(pdf=CloudPdf, untyped=object)
     cdef _resample(self, Step step, bint plain, rng)
+    cdef _blurred(self, points, weights, double bandwidth, rng)
     cdef _smooth(self, ys, conds, moves)
     @cython.locals(step=Step, t=Py_ssize_t, count=Py_ssize_t, size=Py_ssize_t)
     cdef _sweep(self, ys, conds, history)

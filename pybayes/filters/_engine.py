@@ -41,6 +41,11 @@ _COLLAPSED = (
     "the particle cloud has collapsed: every particle gives the observation {} zero likelihood. "
     "More particles, a wider observation density or a better proposal may help"
 )
+_TOO_FEW = (
+    "too few particles explain an observation for regularize to spread them, so the posterior will "
+    "be too narrow and may be far off. Use more particles, or a narrower prior"
+)
+_BLURRED = "regularize may have moved a particle out of range; if so, filter its logarithm or logit"
 
 
 class CollapseError(ValueError):
@@ -290,7 +295,12 @@ class ParticleEngine(Filter):
         step.log_priors = pdf._log_weights
         if not step.moving:  # the user may hold the posterior's array, and write to it
             step.particles = pdf._points if pdf._particles is None else pdf._points.copy()
-        logs = self._advance(step, step.y is not None and not _is_missing(step.y), rng)
+        try:
+            logs = self._advance(step, step.y is not None and not _is_missing(step.y), rng)
+        except ValueError as error:
+            if self._regularize and self._steps and len(error.args) == 1:
+                error.args = (f"{error.args[0]} ({_BLURRED})",)
+            raise
         if not _densities.all_above(step.particles, -_INFINITY):
             raise FloatingPointError("the particles overflowed: the model is unstable")
         pdf._particles, pdf._points = None, step.particles
@@ -353,8 +363,13 @@ class ParticleEngine(Filter):
             count, size = points.shape
             if regularize is True:  # Silverman's rule, the best for a normal posterior
                 regularize = (4 / (count * (size + 2))) ** (1 / (size + 4))
-            pdf._points = regularized(pdf._points, points, step.weights, regularize, rng)
-            pdf._particles = None
+            if step.effective_size < size + 1 < count:
+                warn(_TOO_FEW)
+            pdf._particles, pdf._points = None, self._blurred(points, step.weights, regularize, rng)
+
+    def _blurred(self, points: Array, weights: Array, bandwidth: float, rng: Generator) -> Array:
+        """The resampled particles under a kernel of the shape of the weighted `points`."""
+        return regularized(self._pdf._points, points, weights, bandwidth, rng)
 
     def _smooth(self, ys: Any, conds: Any, moves: Any) -> Estimates:
         tries = arrays.as_count(moves, 0, "moves")

@@ -8,6 +8,7 @@ from pybayes._core.state cimport TrackedArray, TrackedCovariance
 from pybayes.filters._engine cimport ParticleEngine, Step, conditions
 from pybayes.filters.kalman cimport KalmanFilter
 from pybayes.pdfs.base cimport CPdf, Pdf
+from pybayes.pdfs.empirical_base cimport regularized
 from pybayes.pdfs.empirical_marginalized cimport MarginalizedEmpPdf, from_stacks
 
 
@@ -36,6 +37,7 @@ cdef class MarginalizedParticleFilter(ParticleEngine):
     @cython.locals(pdf=MarginalizedEmpPdf, model=_LinearPart, j=Py_ssize_t)
     cdef _advance(self, Step step, bint observed, rng)
     cdef _log_likelihoods(self, Step step, y)
+    cdef _blurred(self, points, weights, double bandwidth, rng)
     cdef _remember(self, Step step, bint changing)
     cdef _smooth_back(self, history, out, moves, rng)
 

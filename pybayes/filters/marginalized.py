@@ -26,6 +26,7 @@ from pybayes.filters.base import Estimates, Filter
 from pybayes.filters.kalman import KalmanFilter
 from pybayes.pdfs._parts import as_part, as_transition
 from pybayes.pdfs.base import CPdf, Pdf
+from pybayes.pdfs.empirical_base import regularized
 from pybayes.pdfs.empirical_marginalized import MarginalizedEmpPdf, from_stacks
 from pybayes.pdfs.gauss import GaussPdf
 
@@ -67,7 +68,8 @@ class MarginalizedParticleFilter(ParticleEngine):
         may be (N,). Or a dict with a function for each stack, which may be compiled. By default b
         is one number, the variance of both noises: Q = b I and R = b I.
     resampling, resample_threshold, regularize, rng
-        As for `ParticleFilter`. The kernel of `regularize` blurs b alone.
+        As for `ParticleFilter`. The kernel of `regularize` blurs b alone, and by default its
+        logarithm.
 
     Examples
     --------
@@ -240,6 +242,12 @@ class MarginalizedParticleFilter(ParticleEngine):
         A, B, C, D, Q, R = step.bank["matrices"]
         means, covs = step.bank["prior"]
         return _kalman.step_bank(A, B, C, D, Q, R, y, step.cond, means, covs)[2]
+
+    def _blurred(self, points: Array, weights: Array, bandwidth: float, rng: Generator) -> Array:
+        drawn = self._pdf._points
+        if self._model.kalman_params is None and _densities.all_above(points, 0):  # b is a variance
+            return np.exp(regularized(np.log(drawn), np.log(points), weights, bandwidth, rng))
+        return regularized(drawn, points, weights, bandwidth, rng)
 
     def _remember(self, step: Step, changing: bool) -> Any:
         dynamics = copy.deepcopy(step.transition) if changing else step.transition

@@ -62,7 +62,7 @@ class ParticleFilter(ParticleEngine):
         as a share of the cloud's; True takes Silverman's rule.
     state_angles : sequence of int
         The coordinates that are angles in radians, whose moments are taken round the circle. Those
-        that an `AdditiveNoiseCPdf` declares need not be given.
+        that `p_xt_xtp` declares need not be given, nor those of a sensor whose `f` is None.
     rng : seed or Generator, optional
         By default the stream that ``np.random.seed`` sets.
 

@@ -243,7 +243,12 @@ class CloudPdf(AbstractEmpPdf):
         self._refresh()
         size = self.shape()
         means, covs = _native.new_stack(1, (size,)), _native.new_stack(1, (size, size))
-        self._write_moments(self._current_weights(), means, covs, 0)
+        buffers = _resampling.Buffers()  # freeing a large array would change how malloc behaves
+        outer = buffers.enter()
+        try:
+            self._write_moments(self._current_weights(), means, covs, 0)
+        finally:
+            buffers.leave(outer)
         return means[0], covs[0]
 
     def _write_moments(self, weights: Array, means: Array, covs: Array, row: int) -> None:

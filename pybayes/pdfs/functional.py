@@ -80,7 +80,7 @@ class AdditiveNoiseCPdf(FunctionCPdf):
     angles : sequence of int
         The coordinates of x that are angles in radians, such as bearings. There x - f(c) is
         taken the short way round, which suits noise that is small beside a full turn. A particle
-        filter learns from this which coordinates of its state are angles.
+        filter learns its state's angles from its transition, or from a sensor without `f`.
     """
 
     __slots__ = ("_angles", "_identity", "_noise")

@@ -193,7 +193,7 @@ walk = pb.MLinGaussCPdf([[1]], [[1]], [0])
 filt = pb.ParticleFilter(1_000_000, pb.GaussPdf([0], [[1]]), walk, walk, rng=0)
 filt.bayes(0.0)
 filt.run([0.0, 1.0])
-filt.evidence_log(2.0)
+filt.posterior().mean(), filt.evidence_log(2.0)
 del filt
 print(ctypes.c_size_t.from_address(libc.malloc(4 << 20) - 8).value & 2)  # the chunk's mmap flag
 """

@@ -190,3 +190,22 @@ def test_the_kernel_keeps_the_moments_and_what_is_known():
     assert_allclose(particles[:, 3], 2 * particles[:, 0], atol=1e-6)
     with pytest.raises(NotImplementedError, match="regularize"):
         filt.smooth([1.0])
+
+
+def test_a_kernel_without_width_is_told():
+    filt = pb.ParticleFilter(
+        100, pb.GaussPdf([0], [[1e8]]), walk(0), walk(), regularize=True, rng=0
+    )
+    with pytest.warns(pb.PyBayesWarning, match="too few particles .* narrower prior"):
+        filt.bayes(0.0)
+
+
+def test_a_blurred_variance_stays_positive_or_is_explained():
+    variance, ys = pb.UniPdf([0.001], [5]), np.random.default_rng(0).normal(size=30)
+    start, fixed = pb.ProdPdf([pb.GaussPdf([0], [[1]]), variance]), {"A": [[0]], "C": [[1]]}
+    filt = pb.MarginalizedParticleFilter(500, start, pb.GammaCPdf(0.01), fixed, regularize=1, rng=0)
+    assert 0.2 < filt.run(ys).means[-1, 1] < 0.8  # y has variance 2 b
+    sensor = pb.GaussCPdf(1, 1, np.zeros_like, lambda b: b, vectorized=True)
+    filt = pb.ParticleFilter(500, variance, walk(0), sensor, regularize=True, rng=0)
+    with pytest.raises(ValueError, match=r"semi-definite.*regularize may have moved"):
+        filt.run(ys)
