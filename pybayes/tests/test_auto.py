@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -231,6 +232,15 @@ def test_saving_and_pickling(tmp_path):
         assert copy.summary() == fit.summary()
     ahead = fit.forecast(3)
     assert pickle.loads(pickle.dumps(ahead)).sample(2, 0).equals(ahead.sample(2, 0))
+
+
+def test_a_saved_file_keeps_its_forecast():
+    """The numbers are those that the fit gave before it was saved."""
+    pytest.importorskip("pandas")
+    fit = sts.load(Path(__file__).with_name("saved_fit_2_auto.json"))
+    assert (fit.periods, fit.feature_names) == ([4], ["price", "rain"])
+    assert list(fit.outliers.astype(str)) == ["2002-04-01"]
+    assert_allclose(numbers(fit)[:, -1], [115.287449, 2.83961019, 109.68421, 121.030267], rtol=1e-7)
 
 
 @pytest.mark.parametrize(

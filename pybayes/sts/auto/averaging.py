@@ -22,7 +22,7 @@ _SPORADIC, _STEADIER = 0.3, 4.0
 _GROWTH = 0.08
 
 # A Korobov lattice of 60 points, which stratifies every coordinate.
-_MODULUS, _GENERATOR = 61, 6
+_MODULUS, _GENERATOR = 61, 10
 _ENOUGH_MEMBERS = 3.0  # the effective number that ends the refinement
 _MOST_ROUNDS = 8
 _ELITE = 16  # the best members so far, around which the next round is laid
@@ -153,14 +153,12 @@ def _normalised(log_weights: Array) -> Array:
     return weights / weights.sum()
 
 
-def weigh(family: Family, y: Array, design: Array) -> tuple[Ensemble, Residuals]:
-    """The posterior given y (T,), with two observations or more, and a standardised design.
+def _sample(family: Family, evidence: _Evidence) -> tuple[Array, Array, Array, bool]:
+    """Points, their scores and log weights (G, powers), and whether they resolve the posterior.
 
     This is importance sampling from the prior. While a few points hold all the weight, a further
     round is laid around the best ones, and all rounds together count as one sample of a mixture.
-    The best member's residuals come back too.
     """
-    evidence = _Evidence(family, y, design)
     centre, scale, points, values = _first_round(family, evidence.cycle, evidence.sporadic)
     scores, proposals = evidence.score(points, values), [(centre, scale)]
     log_weights = scores[1]
@@ -169,7 +167,7 @@ def weigh(family: Family, y: Array, design: Array) -> tuple[Ensemble, Residuals]
         exact = scores[2].min() < 2 * _ROUNDING
         converged = exact or (weights.sum(1) ** 2).sum() * _ENOUGH_MEMBERS < 1
         if converged or len(proposals) == _MOST_ROUNDS:
-            break
+            return points, scores, log_weights, bool(converged)
         heights = scores[1].max(1) + _log_density(points, *proposals[0])
         elite = points[np.argsort(-heights, kind="stable")[:_ELITE]]
         ranks = np.log((_ELITE + 0.5) / np.arange(1, _ELITE + 1))
@@ -182,8 +180,16 @@ def weigh(family: Family, y: Array, design: Array) -> tuple[Ensemble, Residuals]
         densities = np.array([_log_density(points, *proposal) for proposal in proposals])
         log_weights = scores[1] + (densities[0] - np.logaddexp.reduce(densities))[:, None]
 
-    powers = _POWERS[-weights.shape[1] :]
-    chosen = np.abs(powers - weights.sum(0) @ powers).argmin()
+
+def weigh(family: Family, y: Array, design: Array) -> tuple[Ensemble, Residuals]:
+    """The posterior given y (T,), with two observations or more, and a standardised design.
+
+    The best member's residuals come back too.
+    """
+    evidence = _Evidence(family, y, design)
+    points, scores, log_weights, converged = _sample(family, evidence)
+    powers = _POWERS[-len(evidence.transforms) :]
+    chosen = np.abs(powers - _normalised(log_weights).sum(0) @ powers).argmin()
     weights = _normalised(log_weights[:, chosen])
     kept = np.argsort(-weights, kind="stable")[: max(_MEMBER_STEPS // len(y), 8)]
     kept = kept[weights[kept] >= min(_LEAST_WEIGHT, weights.max())]
@@ -194,4 +200,4 @@ def weigh(family: Family, y: Array, design: Array) -> tuple[Ensemble, Residuals]
     found = member.residuals(evidence.steps)
     relative = float(found.variances[-1] * variances[0]) if transform.positive else None
     members = points[kept], weights, variances, calibrate(member, found, relative)
-    return Ensemble(transform, *members, likelihood, bool(converged)), found
+    return Ensemble(transform, *members, likelihood, converged), found

@@ -16,10 +16,11 @@ from pybayes._core.types import Array
 from pybayes.wrappers._lanes import LaneFilter
 
 _FREEDOM = 6.0  # of Student's t
-_SPREAD, _LEAST_RECENT = 0.8, 0.2
+_LEAST_RECENT = 0.2
+_SPREAD = 0.8  # on a short series' variances, before doubt is added
 # Doubt falls as 1 / sqrt(T). It is greater for a positive series whose one-step errors are under
 # the usual share of its size, since calm seldom lasts.
-_DOUBT, _USUAL_ERROR, _CALMEST = 4.0, 0.1, 4.0
+_DOUBT, _USUAL_ERROR, _CALMEST = 3.5, 0.1, 4.0
 _CHECKED = 400  # the observations from which longer horizons are measured, which leaves less doubt
 _RATIO = 4  # between the horizons that are measured
 _TINY = 1e-28
@@ -99,12 +100,12 @@ def _measured(member: Member, found: Residuals, horizon: int) -> float:
 
 def calibrate(member: Member, found: Residuals, relative_variance: float | None) -> Calibration:
     """From the best member's residuals and, if the series is positive, its one-step variance."""
-    count, factors = len(found.steps), [1.0]
-    doubt = 1 / math.sqrt(count)
-    if count >= _CHECKED:
-        while (horizon := _RATIO ** len(factors)) < count / 6:
-            factors.append(_measured(member, found, horizon))
-    else:
+    count, recent = len(found.steps), _recent(found.sizes)
+    if count < _CHECKED:
         calm = 1.0 if relative_variance is None else _USUAL_ERROR**2 / relative_variance
-        doubt *= _DOUBT * min(calm, _CALMEST)
-    return Calibration(_FREEDOM, doubt, _SPREAD * _recent(found.sizes) * np.array(factors))
+        doubt = _DOUBT * min(calm, _CALMEST) / math.sqrt(count)
+        return Calibration(_FREEDOM, doubt, np.array([_SPREAD * recent]))
+    factors = [1.0]
+    while (horizon := _RATIO ** len(factors)) < count / 6:
+        factors.append(_measured(member, found, horizon))
+    return Calibration(_FREEDOM, 1 / math.sqrt(count), recent * np.array(factors))
