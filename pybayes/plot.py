@@ -21,7 +21,7 @@ from pybayes.sts.series import values_at
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pybayes.sts import Fit, Forecast, Posterior
+    from pybayes.sts import AutoFit, Fit, Forecast, Posterior
 
 __all__ = ["components", "estimates", "forecast", "residuals"]
 
@@ -29,7 +29,7 @@ _DATA_COLOUR, _PAST_COLOUR, _AHEAD_COLOUR = "0.25", "C0", "C1"
 
 
 def forecast(
-    fit: Fit | Posterior,
+    fit: Fit | AutoFit | Posterior,
     ahead: Forecast | int,
     *,
     actual: ArrayLike | None = None,
@@ -41,7 +41,7 @@ def forecast(
 
     Parameters
     ----------
-    fit : sts.Fit or sts.Posterior
+    fit : sts.Fit, sts.AutoFit or sts.Posterior
     ahead : sts.Forecast or int
         The result of ``fit.forecast``, or the number of steps to forecast.
     actual : array_like, pandas.Series or table, optional
@@ -77,7 +77,7 @@ def forecast(
 
 
 def components(
-    fit: Fit | Posterior,
+    fit: Fit | AutoFit | Posterior,
     ahead: Forecast | int | None = None,
     *,
     level: float = 0.95,
@@ -87,7 +87,7 @@ def components(
 
     Parameters
     ----------
-    fit : sts.Fit
+    fit : sts.Fit or sts.AutoFit
     ahead : sts.Forecast or int, optional
         A forecast, or a number of steps, by which to continue each component.
     level : float
@@ -111,14 +111,14 @@ def components(
     return axes
 
 
-def residuals(fit: Fit, *, lags: int | None = None, axes: Any = None) -> Any:
+def residuals(fit: Fit | AutoFit, *, lags: int | None = None, axes: Any = None) -> Any:
     """Draw a fit's standardised residuals: in time, their correlogram, histogram and Q-Q plot.
 
     Under a right model they are independent standard normals, as the grey guides show.
 
     Parameters
     ----------
-    fit : sts.Fit
+    fit : sts.Fit or sts.AutoFit
     lags : int, optional
         The length of the correlogram, and of the Ljung-Box test quoted above it.
     axes : four matplotlib.axes.Axes, optional
@@ -221,7 +221,7 @@ def _axes(given: Any, rows: int, columns: int) -> Any:
     return axes
 
 
-def _as_forecast(fit: Fit | Posterior, ahead: Any) -> Forecast:
+def _as_forecast(fit: Fit | AutoFit | Posterior, ahead: Any) -> Forecast:
     if not hasattr(fit, "forecast"):
         raise TypeError(f"fit must be the result of fitting a model, got {type(fit).__name__}")
     return fit.forecast(int(ahead)) if isinstance(ahead, Integral) else ahead

@@ -455,7 +455,7 @@ class AutoregressiveIntegratedMovingAverage(BuiltIn):
             row, cycles = sparse.add_integral(row, lag), (-(-sparse.steps // lag), lag)
             response = np.resize(response, cycles).cumsum(0).ravel()[: sparse.steps]
         sparse.observe(row)
-        if self.parameters[3].value != 0:
+        if self._fixed("level_drift") != 0:
             sparse.offset.append((0, 0, mean, response))
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:

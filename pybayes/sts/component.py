@@ -223,8 +223,9 @@ class StructuralTimeSeries:
         """The design matrix, if there is one."""
         return None
 
-    def _has_fixed_weights(self) -> bool:
-        return any([p.name == "weights" and p.value is not None for p in self.parameters])
+    def _fixed(self, name: str) -> Any:
+        """The value at which a parameter is fixed; None if it is free, or there is none such."""
+        return next((p.value for p in self.parameters if p.name == name), None)
 
     def _periods(self) -> list[float]:
         """The lengths in steps of the cycles that it is known to have."""
@@ -407,7 +408,7 @@ class Sum(StructuralTimeSeries):
 
     def _guesses(self, y: Array, unit: float) -> dict[str, Guess]:
         guesses = {"observation_noise_scale": Guess(0.5 * unit, unit)}
-        if self.parameters[1].value is None:
+        if self._fixed("constant_offset") is None:
             mean, spread = moments(y)
             guesses["constant_offset"] = Guess(mean, spread or unit)
         for component in self.components:
@@ -435,6 +436,11 @@ class Sum(StructuralTimeSeries):
             if [p.name for p in part.parameters] == ["weights"] and not part._explicit_parameters()
         ]
 
+    def _has_free_weights(self) -> bool:
+        """Tell whether any regression, static or dynamic, has weights to estimate."""
+        parts = [part for part in self.components if part._regressors() is not None]
+        return any([part._fixed("weights") is None for part in parts])
+
     def _shifted(self, origins: Mapping[str, Array]) -> Sum:
         """The model with a row taken from every row of some design matrices, by name."""
         components = list(self.components)
@@ -453,7 +459,7 @@ class Sum(StructuralTimeSeries):
     def _with_offset_state(self) -> Sum:
         """The model whose offset is one more state, the last: a level that never moves."""
         level = archive.FAMILIES["LocalLevel"](level_scale=0.0, name="(offset)")
-        noise = self._settings()["observation_noise_scale"]
+        noise = self._fixed("observation_noise_scale")
         return Sum([*self.components, level], 0.0, noise, self.name)
 
     def _settings(self) -> Values:

@@ -101,9 +101,7 @@ class Fits(Mapping[Hashable, Fit]):
             try:
                 with held_warnings() as told[name]:
                     ahead = fit.forecast(steps, regressors)
-                    own[:] = [
-                        np.asarray(x) for x in (ahead.mean, ahead.stddev, *ahead.interval(level))
-                    ]
+                    own[:] = ahead._columns(level)
             except Exception as error:
                 name_step(error, f"series {name!r}")
                 raise

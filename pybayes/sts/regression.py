@@ -152,7 +152,7 @@ class LinearRegression(_Regression):
         return [p for p in self.parameters if p.value is not None or not self._is_built_in()]
 
     def _complete(self, given: Mapping[str, Any]) -> Values:
-        return {} if given == {} and self.parameters[0].value is None else super()._complete(given)
+        return {} if given == {} and self._fixed("weights") is None else super()._complete(given)
 
     def _model(self, steps: int, values: Values) -> Any:
         size = self.design_matrix.shape[1]
@@ -169,7 +169,7 @@ class LinearRegression(_Regression):
     def _add_terms(self, sparse: SparseModel, slots: Values) -> None:
         rows = self._rows(0, sparse.steps)
         if slots:
-            sparse.offset.append((0, 0, ONE, rows @ self.parameters[0].value))
+            sparse.offset.append((0, 0, ONE, rows @ self._fixed("weights")))
             return
         for column in rows.T:
             weight = sparse.add_states(1)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-import pybayes
 import pybayes as pb
 from pybayes import mcmc, sts
 from pybayes.sts.fitting.parameter import Guess
@@ -220,7 +219,7 @@ def test_nothing_to_sample():
         sts.Sum([sts.LocalLevel(level_scale=1)], None, 1).sample_posterior(Y)
 
 
-@pytest.mark.skipif(not pybayes.COMPILED, reason="6,000 sweeps take minutes in NumPy")
+@pytest.mark.skipif(not pb.COMPILED, reason="6,000 sweeps take minutes in NumPy")
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_defaults_converge_on_six_years_of_months(seed):
     # Accidental deaths in the USA, 1973 to 1978 (Brockwell and Davis).

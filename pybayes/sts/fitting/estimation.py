@@ -57,7 +57,7 @@ def prepare(model: Sum, y: Any, transform: Any) -> tuple[Sum, Observed]:
 
 def needs_offset(model: Sum, y: Array) -> bool:
     """Tell whether the offset is free, and no state is known to take it up."""
-    if model._settings()["constant_offset"] is not None or model._has_level():
+    if model._fixed("constant_offset") is not None or model._has_level():
         return False
     # A regressor far from zero is nearly constant. Shrinking all the first rows by one factor
     # undoes that, and leaves it as it is whether the columns add up to a constant.
@@ -89,8 +89,7 @@ def fit(model: Sum, y: Any, transform: Any, initial: Any, restarts: Any, iterati
     model, (y, z, timeline, power) = prepare(model, y, transform)
     if needs_offset(model, z):
         # Unknown weights are states, and are only as sure as the offset beside them.
-        regressions = [part for part in model.components if part._regressors() is not None]
-        states = States(model, z, not all([part._has_fixed_weights() for part in regressions]))
+        states = States(model, z, model._has_free_weights())
     else:
         states = States(model._without_offset(), z, False)
     optimum = search.maximise(

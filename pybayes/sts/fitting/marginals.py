@@ -107,11 +107,16 @@ class Marginals:
         tail = 0.5 * (1 - as_probability(level, "level"))
         return self._out(self._quantile(tail)), self._out(self._quantile(1 - tail))
 
+    def _columns(self, level: float) -> list[Array]:
+        """The mean, the standard deviation and the ends of the interval, without labels."""
+        tail = 0.5 * (1 - as_probability(level, "level"))
+        return [self._means, np.sqrt(self._variances), *map(self._quantile, (tail, 1 - tail))]
+
     def to_frame(self, level: float = 0.95) -> Any:
         """Return a ``pandas.DataFrame`` with the columns mean, stddev, low and high."""
         import pandas as pd
 
-        columns = np.column_stack([self.mean, self.stddev, *self.interval(level)])
+        columns = np.column_stack(self._columns(level))
         return pd.DataFrame(columns, self.index, ["mean", "stddev", "low", "high"])
 
     def __len__(self) -> int:

@@ -20,6 +20,7 @@ cdef class Objective:
     @cython.locals(
         found="double*", x="double*", costs="double*", member=Py_ssize_t, row=Py_ssize_t,
         i=Py_ssize_t, squares=double, count=double, cost=double, size=double, factor=double,
+        least=double,
     )
     cpdef costs(self, points)
 

@@ -27,7 +27,8 @@ SAME = 1e-3
 FLAT = 2e-3
 # The step of the differences, unless the curvature would raise the cost by over half of _RISE.
 _STEP, _RISE = 1e-3, 1e-3
-_NEAR = 0.2
+# Points that differ by less than this in every entry lie under one maximum.
+_NEAR = 0.3
 # The radii that an iteration tries, as multiples of the length of Newton's step.
 _RADII = (2.0, 1.4, 1.0, 0.7, 0.4, 0.2, 0.06, 0.01)
 
@@ -88,7 +89,8 @@ class Objective:
             if self.concentrated:
                 size, cost = self.total_scale(x, row), 1e308
                 if size > 0 and count > 0 and 0 <= squares < 1e308:
-                    factor = math.hypot(math.sqrt(squares / count), self.floor / size)
+                    least = self.floor / size
+                    factor = math.sqrt(squares / count + least * least)
                     cost = count * (math.log(factor) + 0.5)
                     for i in self.scales:
                         x[row + i] *= factor
@@ -280,7 +282,7 @@ def minimise(
         if not quadratic.is_finite:
             break
         gain = quadratic.promised_gain()
-        if gain < 0.05 and cost - 2 * gain > rival - SAME:
+        if cost - 2 * gain > rival - SAME and (gain < 0.05 or (gain < 0.5 and cost - rival > 2)):
             return point, cost, _GIVEN_UP
 
         trials = quadratic.displace(quadratic.trial_moves(reach))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ class _Search:
             if kinds == ["stationary"] and np.isfinite(self.problem.y).all():  # least squares
                 return 0
             if self.mixed and count <= 3:  # which `search_common_factors` all but exhausts
-                return 0
+                return 2 * (self.problem.size - count - 1)
         return min(2 * count, 8)
 
     def starting_points(self, count: int) -> Array:
@@ -128,16 +129,32 @@ class _Search:
                 self.search_from(probes[costs[:, i].argmin(), i], least[i])
 
     def search_common_factors(self) -> None:
-        """Search from ARMA polynomials that nearly cancel, with roots near 1 or -1.
+        """Search from ARMA polynomials that nearly cancel, in a real root or in a complex pair.
 
         Such a factor fits one feature of the spectrum, and makes most of ARMA's further maxima.
         """
         for ar, ma, end in self.mixed:
-            points = constraints.repeated(self.guess, len(_FACTORS))
+            count, paired = len(_FACTORS), min(ma - ar, end - ma) > 1
+            cosines = 0.99 * np.cos(_peaks(self.problem.y)) if paired else ()
+            points = constraints.repeated(self.guess, count + len(cosines))
             points[:, ar:end] = 0
-            points[:, ar], points[:, ma] = _FACTORS.T
+            points[:count, ar], points[:count, ma] = _FACTORS.T
+            for point, cosine in zip(points[count:], cosines, strict=True):
+                point[ar : ar + 2] = np.arctanh([cosine, -0.95])
+                point[ma : ma + 2] = np.arcsin([cosine, -0.85])
             for point, cost in zip(points, self.objective.costs(points).tolist(), strict=True):
                 self.search_from(point, cost)
+
+    def search_unit_roots(self) -> None:
+        """Search from the unit root that a moving average is near, which is often a maximum too."""
+        for kind, start, _ in self.coefficients:
+            partial = math.sin(self.point[start])
+            if kind == "invertible" and 0.85 < abs(partial) < 0.999:
+                points = constraints.repeated(self.point, 1)
+                points[0, start] = math.copysign(1.55, partial)
+                cost = self.objective.costs(points)[0]
+                if cost < self.cost + 0.5:
+                    self.search_from(points[0], cost)
 
     def search_cycles(self) -> None:
         """Search from autoregressions that ring at the series' strongest frequencies.
@@ -233,6 +250,7 @@ def maximise(
     if search.message != newton.EXACT:
         if thorough:
             search.search_common_factors()
+            search.search_unit_roots()
         if thorough and len(search.scales) > 1:
             search.search_cycles()
             search.search_other_modes()

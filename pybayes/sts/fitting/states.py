@@ -98,9 +98,8 @@ class States:
 
     def has_exact_offset(self) -> bool:
         """Tell whether the offset beside free weights is a parameter, as 1.0 estimated it."""
-        free = not self.diffuse_offset and self.model._settings()["constant_offset"] is None
-        parts = [part for part in self.model.components if part._regressors() is not None]
-        return free and not all([part._has_fixed_weights() for part in parts])
+        free = not self.diffuse_offset and self.model._fixed("constant_offset") is None
+        return free and self.model._has_free_weights()
 
     def with_diffuse_offset(self) -> States:
         """The same estimates, but with the offset as a state."""

@@ -48,7 +48,7 @@ def sample(
     problem = Problem(weights.silenced(model, parts, steps), data.z)
 
     shapes = {parameter.name: parameter.shape for parameter in problem.free}
-    shapes |= {f"{part.name}/weights": part.parameters[0].shape for part in parts}
+    shapes |= {f"{part.name}/weights": part._regressors().shape[1:] for part in parts}
     if not shapes:
         raise ValueError("every parameter of the model is fixed, so there is nothing to sample")
     priors = {} if priors is None else priors
