@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import pybayes
 from pybayes import datasets, sts
-from pybayes.sts.fitting import constraints
+from pybayes.sts.fitting import constraints, newton
 from pybayes.sts.fitting.problem import Problem
 from pybayes.tests.fitting_models import AIR_PASSENGERS, MeanReverting, walk
 
@@ -301,6 +301,18 @@ def test_constraints_hold_and_can_be_undone():
         values = constraints.constrain([(kind, 0, 4)], x)
         assert max(np.abs(np.roots([1, *sign * row])).max() for row in values) < 1
         assert_allclose([constraints.unconstrain([(kind, 0, 4)], row) for row in values], x)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 12])
+def test_jacobis_method_agrees_with_lapack(size):
+    root = np.random.default_rng(size).normal(size=(size, size))
+    graded = np.logspace(3, -3, size)[:, None] * root
+    for matrix in (root + root.T, graded @ graded.T, np.diag(root[0]), 0 * root, 1 + 0 * root):
+        values, rows = newton.eigen(matrix.copy())
+        tolerance = 1e-9 * np.abs(matrix).max()
+        assert_allclose(values, np.linalg.eigvalsh(matrix), atol=tolerance)
+        assert_allclose(rows.T * values @ rows, matrix, atol=tolerance)
+        assert_allclose(rows @ rows.T, np.eye(size), atol=1e-13)
 
 
 def test_sums_flatten_and_number_their_names():

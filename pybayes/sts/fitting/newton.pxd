@@ -33,6 +33,20 @@ cdef class Objective:
     cpdef bint is_exact(self, point) except -1
 
 
+@cython.locals(n=Py_ssize_t, i=Py_ssize_t, j=Py_ssize_t)
+cdef void rotate(
+    double* x, Py_ssize_t first, Py_ssize_t second, Py_ssize_t stride, Py_ssize_t count, double c,
+    double s,
+) noexcept
+
+@cython.locals(
+    H="double*", V="double*", least="double*", k=Py_ssize_t, i=Py_ssize_t, j=Py_ssize_t,
+    _=Py_ssize_t, turned=bint, cross=double, gap=double, radius=double, c=double, s=double,
+    norm=double,
+)
+cpdef tuple eigen(matrix)
+
+
 cdef class Quadratic:
     cdef readonly object steps, stencil, curvatures, slopes, directions
     cdef readonly bint is_finite

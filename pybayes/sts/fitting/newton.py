@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dsyev
 
 import pybayes.sts.fitting.constraints as constraints
 import pybayes.wrappers._lanes as _lanes
@@ -120,6 +119,47 @@ class Objective:
         return self.concentrated and self.total_scale(_lanes.entries(point), 0) < 3 * self.floor
 
 
+def rotate(x: Any, first: int, second: int, stride: int, count: int, c: float, s: float) -> Any:
+    """Turn two rows or columns of a matrix by the angle with cosine `c` and sine `s`."""
+    for n in range(count):
+        i, j = first + n * stride, second + n * stride
+        x[i], x[j] = c * x[i] - s * x[j], s * x[i] + c * x[j]
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """A symmetric matrix's eigenvalues, least first, and eigenvectors, as rows. It is spoilt.
+
+    This is Jacobi's method, since a call to LAPACK costs as much as a sweep of a small model.
+    """
+    k = len(matrix)
+    values, vectors = _numpy.new_vector(k), _lanes.zeros(k, k)
+    H, V, least = _lanes.entries(matrix), _lanes.entries(vectors), _lanes.entries(values)
+    for i in range(k):
+        V[i * k + i] = 1.0
+    for _ in range(50):
+        turned = False
+        for j in range(k):
+            for i in range(j):
+                cross, gap = H[i * k + j], 0.5 * (H[j * k + j] - H[i * k + i])
+                if (
+                    gap < -1e-100
+                    or cross * cross > 1e-20 * abs(H[i * k + i] * H[j * k + j]) + 1e-200
+                ):
+                    # Of the two angles that clear the pair, this puts the lesser value first.
+                    radius = math.sqrt(gap * gap + cross * cross)
+                    c, s = (gap + radius, cross) if gap >= 0 else (cross, radius - gap)
+                    norm, turned = math.sqrt(c * c + s * s), True
+                    rotate(H, i * k, j * k, 1, k, c / norm, s / norm)
+                    rotate(H, i, j, k, k, c / norm, s / norm)
+                    rotate(V, i * k, j * k, 1, k, c / norm, s / norm)
+                    H[i * k + j] = H[j * k + i] = 0.0
+        if not turned:
+            break
+    for i in range(k):
+        least[i] = H[i * k + i]
+    return values, vectors
+
+
 class Quadratic:
     """The cost's gradient and Hessian at a point, in local coordinates for some of its entries.
 
@@ -216,8 +256,8 @@ class Quadratic:
                 cross = cost[corner] + cost[corner + 1] - bend - cost[1 + j] - cost[1 + k + j]
                 H[i * k + j] = H[j * k + i] = cross / (2 * steps[i] * steps[j])
                 corner += 2
-        self.curvatures, directions, _ = dsyev(hessian)
-        self.directions, self.slopes = directions.T, gradient.dot(directions)
+        self.curvatures, self.directions = eigen(hessian)
+        self.slopes = self.directions.dot(gradient)
 
     def promised_gain(self) -> float:
         """What Newton's step would take off the cost; 1e308 at a saddle."""

@@ -86,7 +86,7 @@ class _Search:
         """The guess, and then points all over the plausible range."""
         cube, scales = _low_discrepancy(count, len(self.point)), self.scales
         points = constraints.repeated(self.guess, count)
-        if len(scales):
+        if len(scales) > self.objective.concentrated:
             shares = self.resolutions[scales] ** cube[1:, scales]
             shares /= shares.max(1, keepdims=True)
             if not self.objective.concentrated:
