@@ -51,7 +51,7 @@ PER_STEP = """
 PER_CALL = tuple(
     """
     _core. filters._engine filters._term filters.gaussian filters.nonlinear filters.particle
-    pdfs._rows pdfs.base pdfs.conditional_gauss pdfs.empirical_base pdfs.gauss
+    pdfs._rows pdfs.base pdfs.conditional_gauss pdfs.empirical_base pdfs.gauss sts.fitting
     """.split()
 )
 
