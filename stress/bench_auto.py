@@ -23,6 +23,10 @@ KINDS = ("yearly", "quarterly", "monthly", "other")
 Method = Callable[[Any, int, int], Any]
 
 
+# On a few series `Auto` says that it takes the last value for an outlier.
+warnings.filterwarnings("ignore", "the last value of y")
+
+
 def auto(y: Any, period: int, horizon: int) -> Any:
     ahead = sts.Auto([period]).fit(y).forecast(horizon)
     return ahead.mean, *ahead.interval(0.95)
@@ -124,7 +128,7 @@ def report(title: str, names: list[str], size: int | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "--sample", type=int, default=40, help="series of each kind for the peers; 0 for no peers"
+        "--sample", type=int, default=100, help="series of each kind for the peers; 0 for no peers"
     )
     parser.add_argument("--all", action="store_true", help="give the peers every series")
     parser.add_argument("--m3", action="store_true", help="score M3, the test set, instead")
