@@ -13,6 +13,7 @@ cdef class ForwardFilter:
     cdef public object columns, cov
     cdef readonly Py_ssize_t groups, series, steps, step, safe_steps, span, replaced
     cdef list changes
+    cdef object first_variances
 
     @cython.locals(left=Py_ssize_t, held=Py_ssize_t, free=Py_ssize_t)
     cpdef Py_ssize_t stretch(self) except -1

@@ -115,6 +115,7 @@ class ForwardFilter:
             _diffuse.open_states(system, start.diffuse, self.columns, self.cov)
             if self._may_hide_states():
                 self.span = self.safe_steps = rebasing.safe_steps(system.A.values, start.diffuse)
+                self.first_variances = self.cov.diagonal(0, 1, 2).copy()
 
     def _may_hide_states(self) -> bool:
         """Tell whether the first stretch might not show a state that later steps do."""
@@ -200,8 +201,11 @@ class ForwardFilter:
         if unknown is None:
             return
         if mixed is not None:
-            unknown = rebasing.echelon(unknown)[0]
-            self.floor = (np.abs(mixed) @ self.floor[..., None])[..., 0]
+            unknown, _, pivots = rebasing.echelon(unknown)
+            moments = rebasing.narrow(self.columns, self.cov, unknown, pivots, self.first_variances)
+            self.columns, self.cov = moments
+            shares = np.abs(mixed) / np.abs(mixed).max(2, keepdims=True)
+            self.floor = (shares @ self.floor[..., None])[..., 0]
             self.changes.append(rebasing.Change(estimate.unknown, mixed))
         elif self.replaced:
             self.changes.append(rebasing.Change(estimate.unknown, np.eye(unknown.shape[1])))

@@ -71,6 +71,23 @@ def is_distorted(mixed: Array) -> bool:
     return bool(((sizes > DISTORTION) | (sizes < 1 / DISTORTION)).any())
 
 
+def narrow(
+    means: Array, cov: Array, free: Array, pivots: Array, first: Array
+) -> tuple[Array, Array]:
+    """Shed what a mean and a covariance have gained along the `free` rows, in echelon form.
+
+    It changes no limit, but would cost digits. `first` (G, n) has the variances at the start.
+    """
+    wanted, present = pivots @ first[:, :, None], pivots @ cov.diagonal(0, 1, 2)[:, :, None]
+    grown = (wanted > 0) & (present > DISTORTION**3 * wanted)
+    if not grown.any():
+        return means, cov
+    rest = np.eye(cov.shape[-1]) - pivots.swapaxes(1, 2) @ (free * grown)
+    return means @ rest, rest.swapaxes(1, 2) @ cov @ rest + free.swapaxes(1, 2) @ (
+        free * grown * wanted
+    )
+
+
 def _orthonormalise(rows: Array, least: float) -> Array:
     """Gram and Schmidt's process, in place. Returns the lengths: 1 for a row under `least`."""
     lengths = np.empty(rows.shape[:-1])
@@ -95,6 +112,12 @@ def log_volume(directions: Array, changes: Sequence[Change]) -> Any:
     return total
 
 
+def _product(left: Array, right: Array) -> Array:
+    """The matrix product, with zeros where its terms cancel."""
+    product = left @ right
+    return np.where(np.abs(product) < _CANCELLED * np.abs(left) @ np.abs(right), 0, product)
+
+
 def _pseudo_inverse(cov: Array, variances: Array) -> Array:
     """A generalised inverse in which whatever is rounding beside `variances` counts as zero."""
     scales = np.where(variances > 0, variances, np.inf) ** -0.5
@@ -112,10 +135,8 @@ def smooth_step(system: System, t: int, filtered: Any, later: Any) -> tuple[Arra
     (m, P, free), (later_means, later_cov, responses) = filtered, later
     A, Q, identity = system.A.at(t), system.Q.at(t), np.eye(P.shape[-1])
     At = A.swapaxes(1, 2)
-    moved = free @ At
-    moved[np.abs(moved) < _CANCELLED * np.abs(free) @ np.abs(At)] = 0
-    reduced, mixed, pivots = echelon(moved)
-    free = mixed @ free
+    reduced, mixed, pivots = echelon(_product(free, At))
+    free = _product(mixed, free)
 
     # The next state's pivots tell the diffuse coefficients, and the rest of it tells the noise.
     S, direct = A @ P @ At + Q, pivots.swapaxes(1, 2) @ free
@@ -130,8 +151,9 @@ def smooth_step(system: System, t: int, filtered: Any, later: Any) -> tuple[Arra
     means, left = m + (later_means - predicted) @ gain, identity - At @ gain
     cov = left.swapaxes(1, 2) @ P @ left + gain.swapaxes(1, 2) @ (Q + later_cov) @ gain
     vast = cov.diagonal(0, 1, 2) > _VAST
+    sizes = (np.abs(responses) @ np.abs(gain)).max(2, keepdims=True)
     found = [
-        diffuse.significant(responses @ gain, np.abs(responses) @ np.abs(gain)),
+        diffuse.significant(responses @ gain, sizes),
         free * ~pivots.any(2, keepdims=True),  # what the transition forgets, no later step shows
         identity * vast[:, None],
     ]

@@ -270,6 +270,26 @@ def test_twins_agree(noise):
     assert_close(*results)
 
 
+@needs_compiled
+@pytest.mark.parametrize("prior", [None, "diffuse"])
+@pytest.mark.parametrize("steps", [3, 11, 12, 40])
+@pytest.mark.parametrize("form", ["constant", "varying", "indexed"])
+def test_one_call_agrees_with_the_forward_filter(prior, steps, form):
+    rng = np.random.default_rng(steps)
+    model = random_model(rng, 2, 2, steps, form == "varying", prior)
+    if form == "indexed":
+        table = pybayes.PerStep(rng.normal(size=(3, 2, 2)), rng.integers(0, 3, steps))
+        model = model.copy(observation_matrix=table)
+    ys = rng.normal(size=(1, 1, steps, 2))
+    ys[0, 0, 1, 0] = np.nan
+    system, start = systems.flatten(model._system, ()), model._start
+    done = filtering.ForwardFilter(system, ys, start.flatten(()), None, None).finish()
+    expected = done.log_likelihood()[0, 0], done.columns[0, 0], done.cov[0]
+    assert_close(filtering.filter_series(system, ys, start), expected)
+    if prior:
+        assert filtering.filter_series(system, np.nan * ys, start) is None
+
+
 @pytest.mark.parametrize("n", [1, 3, 11])
 def test_stationary_start_does_not_move(n):
     model = random_model(np.random.default_rng(n), n, 2, 4, prior="stationary")

@@ -73,7 +73,7 @@ def test_a_diffuse_slope_outlives_the_gaps_that_shrink_it(square_root):
 
 
 @pytest.mark.parametrize(
-    ("coefficient", "gaps"), [(0.2, 3), (0.2, 20), (0.2, 300), (-0.01, 9), (0.9, 400), (1.2, 30)]
+    ("coefficient", "gaps"), [(0.2, 3), (0.2, 20), (0.2, 300), (-0.01, 9), (0.9, 400), (1.5, 150)]
 )
 def test_leading_gaps_only_add_a_jacobian(square_root, coefficient, gaps):
     total, moments = answers(semilocal(6, square_root, coefficient), Y)
@@ -102,12 +102,16 @@ def test_each_series_of_a_batch_has_its_own_leading_gaps(square_root):
         assert_close(means[count : count + 6], dense.states(Y)[0], 1e-6)
 
 
-@pytest.mark.parametrize("case", ["leading", "inner", "late output", "redundant", "forgotten"])
+@pytest.mark.parametrize(
+    "case", ["leading", "inner", "chain", "late output", "redundant", "forgotten"]
+)
 def test_shrinking_directions_against_exact_arithmetic(square_root, case):
     A, C = np.diag([1, 0.125, -1]) + np.diag([1, 0], 1), [[1, 0, 1]]
     ys = after_gaps(22, Y)[:, None]
     if case == "inner":
         ys[0] = 2
+    elif case == "chain":
+        A, ys[0] = np.array([[-0.25, 0, 0], [0, 1, 0], [1, 1, -0.25]]), 2
     elif case == "late output":
         C, ys = [[1, 0, 0], [0, 0, 1]], np.column_stack([ys, np.arange(28) % 3])
     elif case != "leading":
