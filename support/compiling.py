@@ -46,14 +46,12 @@ GCC_QUICK = ["-ftrack-macro-expansion=0", "--param=ggc-min-heapsize=1000000", "-
 PER_STEP = """
     _core.state filters.kalman wrappers._diffuse wrappers._kalman wrappers._linalg
     wrappers._linearized wrappers._native wrappers._nonlinear wrappers._numpy wrappers._propagate
-""".split()
+"""
 # The starts of the names of those on the way of a call that takes a few microseconds.
-PER_CALL = tuple(
-    """
+PER_CALL = """
     _core. filters._engine filters._term filters.gaussian filters.nonlinear filters.particle
     pdfs._rows pdfs.base pdfs.conditional_gauss pdfs.empirical_base pdfs.gauss sts.fitting
-    """.split()
-)
+"""
 
 
 def setting(name: str, choices: tuple[str, ...]) -> str:
@@ -99,9 +97,9 @@ def is_twin(extension: Extension) -> bool:
 def optimisation(extension: Extension) -> str:
     """Each level takes twice as long to compile as the last, and only per-step code repays it."""
     name = extension.name.removeprefix("pybayes.")
-    if name in PER_STEP:
+    if name in PER_STEP.split():
         return "-O2"
-    return "-O1" if is_twin(extension) or name.startswith(PER_CALL) else "-O0"
+    return "-O1" if is_twin(extension) or name.startswith(tuple(PER_CALL.split())) else "-O0"
 
 
 def included_files(source: Path) -> set[Path]:

@@ -15,6 +15,7 @@ from pybayes.pdfs.empirical_base cimport CloudPdf, regularized, scheme_number, u
 from pybayes.pdfs.empirical_marginalized cimport MarginalizedEmpPdf
 
 cdef double _INFINITY
+cdef object _NO_COND
 cdef Py_ssize_t _LARGE_CLOUD
 cdef tuple _HALVES, _SETTINGS, _STEP_PARTS, _CLOUD_METHODS
 
@@ -80,6 +81,8 @@ cdef class ParticleEngine(Filter):
     cdef _smooth_back(self, history, out, moves, rng)
 
 
+@cython.locals(step=Step)
+cdef Step _new_step(y, cond, bint moving)
 cpdef conditions(CPdf pdf, particles, cond)
 cdef double _as_threshold(value) except -1
 cdef _as_bandwidth(value)

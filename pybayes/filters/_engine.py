@@ -26,7 +26,7 @@ from pybayes.pdfs.empirical import EmpPdf
 from pybayes.pdfs.empirical_base import CloudPdf, regularized, scheme_number, unwrapped
 from pybayes.pdfs.empirical_marginalized import MarginalizedEmpPdf
 
-_INFINITY = math.inf
+_INFINITY, _NO_COND = math.inf, arrays.NOTHING
 _LARGE_CLOUD = 1024  # numbers; from here on, malloc would return a step's memory to the system
 _HALVES = ("predict", "update")
 _SETTINGS = (
@@ -63,18 +63,28 @@ class Step:
         "particles", "sensor", "transition", "weights", "y",
     )  # fmt: skip
 
-    def __init__(self, y: Any, cond: Array, moving: bool) -> None:
-        self.y, self.cond, self.moving = y, cond, moving
-        self.transition: Any = None
-        self.sensor: Any = None
-        # The moved particles, and their log weights before the observation (None if equal).
-        self.particles: Any = None
-        self.log_priors: Any = None
-        # Their weights after it, and which of them resampling kept (None if there was none).
-        self.weights: Any = None
-        self.ancestors: Any = None
-        self.log_likelihood, self.effective_size = 0.0, 0.0
-        self.bank: Any = None  # of the marginalized filter: its Kalman filters' part of the step
+    y: Any
+    cond: Array
+    moving: bool
+    transition: Any
+    sensor: Any
+    particles: Any  # moved
+    log_priors: Any  # their log weights before the observation; None if equal
+    weights: Any  # after it
+    ancestors: Any  # which of them resampling kept; None if there was none
+    log_likelihood: float
+    effective_size: float
+    bank: Any  # of the marginalized filter: its Kalman filters' part of the step
+
+
+def _new_step(y: Any, cond: Array, moving: bool) -> Step:
+    """Compiled, this is quicker than a constructor."""
+    step = Step.__new__(Step)
+    step.y, step.cond, step.moving = y, cond, moving
+    step.log_likelihood = step.effective_size = 0.0
+    step.transition = step.sensor = step.particles = step.log_priors = None
+    step.weights = step.ancestors = step.bank = None
+    return step
 
 
 class ParticleEngine(Filter):
@@ -233,11 +243,12 @@ class ParticleEngine(Filter):
             if weighing:
                 size = self._observation_size() or max(arrays.as_floats(yt, "yt").size, 1)
                 y = _numpy.copied(arrays.as_observation(yt, size, "yt"))
-            u, size = arrays.NOTHING, self._cond_size(cond, 0, moving, weighing)
+            u, size = _NO_COND, self._cond_size(cond, 0, moving, weighing)
             if size:
                 u = _numpy.copied(arrays.as_condition(cond, size, "cond"))
             self._pdf._refresh()
-            self._step(Step(y, u, moving), arrays.as_generator(self._rng), None, None, 0)
+            rng = self._rng or arrays.as_generator(None)
+            self._step(_new_step(y, u, moving), rng, None, None, 0)
         except BaseException as error:
             self._roll_back(checkpoint)
             name_step(error, f"at step {number if moving else max(number - 1, 0)}")
@@ -433,7 +444,7 @@ class ParticleEngine(Filter):
                         model, t = None, 0
                 if controls is not None:
                     u = _densities.get_row(controls, t)
-                step = Step(_densities.get_row(series, t), u, True)
+                step = _new_step(_densities.get_row(series, t), u, True)
                 self._step(step, rng, means, covs, t)
                 _densities.set_item(evidences, t, step.log_likelihood)
                 _densities.set_item(sizes, t, step.effective_size)
@@ -549,7 +560,7 @@ class ParticleEngine(Filter):
         self._set_options(built_in, state["resampling"], threshold, regularize, state["rng"])
         self._pdf, self._steps = state["posterior"], state["steps"]
         if state["latest"] is not None:
-            self._latest = Step(None, arrays.NOTHING, True)
+            self._latest = _new_step(None, _NO_COND, True)
             unsaved = {"effective_size": math.nan, "sensor": state.get("p_yt_xt")}  # by 1.0.0
             for name, value in {**unsaved, **state["latest"]}.items():
                 setattr(self._latest, name, value)

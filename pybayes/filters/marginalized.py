@@ -368,7 +368,7 @@ class _LinearPart:
         if not isinstance(result, (dict, Mapping)):
             raise TypeError(f"kalman_params must return a dict, got {type(result).__name__}")
         count, varying = len(particles), {}
-        if not j and np.ndim(result.get("C")) == 3:  # no observation has told its size yet
+        if not j and np.ndim(result.get("C", 0)) == 3:  # no observation has told its size yet
             j = np.shape(result["C"])[1]
         for name, value in result.items():
             if name not in _NAMES:

@@ -74,15 +74,17 @@ if not bytes_rewind():
 
 
 cdef class _Source:
-    """The C interface and the lock of a bit generator."""
+    """The C interface of a Generator, and the lock that it needs, if any."""
 
-    cdef object bit_generator, acquire, release
+    cdef object rng, lock
     cdef bitgen_t* bits
 
-    def __cinit__(self, bit_generator):
-        self.bit_generator = bit_generator
+    def __cinit__(self, rng):
+        self.rng, bit_generator = rng, rng.bit_generator
         self.bits = <bitgen_t*>PyCapsule_GetPointer(bit_generator.capsule, "BitGenerator")
-        self.acquire, self.release = bit_generator.lock.acquire, bit_generator.lock.release
+        # Another thread may be drawing without the GIL. A race would corrupt a generator with a
+        # buffer, but any state of PCG64 is valid, and locking costs a tenth of a small step.
+        self.lock = None if type(bit_generator) is copyable else bit_generator.lock
 
 
 cdef _Source latest = None  # a filter passes the same generator at every step
@@ -92,13 +94,14 @@ cdef int take_keys(object rng, uint64_t* keys, Py_ssize_t count) except -1:
     global latest
     cdef _Source source = latest
     cdef Py_ssize_t i
-    bit_generator = rng.bit_generator
-    if source is None or source.bit_generator is not bit_generator:
-        latest = source = _Source(bit_generator)
-    source.acquire()  # another thread may be drawing from it without the GIL
+    if source is None or source.rng is not rng:
+        latest = source = _Source(rng)
+    if source.lock is not None:
+        source.lock.acquire()
     for i in range(2 * count):
         keys[i] = source.bits.next_uint64(source.bits.state)
-    source.release()
+    if source.lock is not None:
+        source.lock.release()
     return 0
 
 
