@@ -19,10 +19,10 @@ cdef class ForwardFilter:
     cpdef Py_ssize_t stretch(self) except -1
     @cython.locals(start=Py_ssize_t, stop=Py_ssize_t, in_place=bint)
     cpdef sweep(self, Py_ssize_t steps, keep=*, bint smooth=*)
-    cdef bint _may_hide_states(self) except -1
+    cdef bint _may_hide_states(self, start, stop) except -1
     cpdef account(self, trace)
-    cdef _join(self, estimate, mixed)
-    cdef bint _replace_columns(self, estimate) except -1
+    cdef _join(self, estimate, bint distorted)
+    cdef bint _check_distortion(self, estimate) except -1
     cpdef ForwardFilter finish(self, bint exact_squares=*)
     cpdef log_likelihood(self)
 

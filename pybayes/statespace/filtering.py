@@ -113,15 +113,17 @@ class ForwardFilter:
         self.span = _UNLIMITED
         if k:
             _diffuse.open_states(system, start.diffuse, self.columns, self.cov)
-            if self._may_hide_states():
+            if self._may_hide_states(0, self.stretch()):
                 self.span = self.safe_steps = rebasing.safe_steps(system.A.values, start.diffuse)
                 self.first_variances = self.cov.diagonal(0, 1, 2).copy()
 
-    def _may_hide_states(self) -> bool:
-        """Tell whether the first stretch might not show a state that later steps do."""
-        if self.mask is not None or self.system.C.values.shape[1] > 1:
+    def _may_hide_states(self, start: int, stop: int) -> bool:
+        """Tell whether these steps, if enough, might not show a state that later ones do."""
+        if self.system.C.values.shape[1] > 1:
             return True
-        return not _numpy.all_finite(_numpy.contiguous(self.ys[:, :, : self.stretch()]))
+        if self.mask is not None and self.mask[:, start:stop].any():
+            return True
+        return not _numpy.all_finite(_numpy.contiguous(self.ys[:, :, start:stop]))
 
     @property
     def free(self) -> int:
@@ -187,41 +189,44 @@ class ForwardFilter:
             return
         self.evidence = diffuse.absorb(self.evidence, trace.innovations, self.series)
         estimate = self.solve(self.evidence)
-        distorted = self.safe_steps < _UNLIMITED and self._replace_columns(estimate)
-        if not distorted and (estimate.settled or self.step == self.steps):
-            self._join(estimate, None)
+        distorted = self.safe_steps < _UNLIMITED and self._check_distortion(estimate)
+        if distorted or estimate.settled or self.step == self.steps:
+            self._join(estimate, distorted)
 
-    def _join(self, estimate: Estimate, mixed: Any) -> None:
-        """Put what is determined into the state, and keep the rest as columns, `mixed` or not."""
-        self.columns, self.cov, unknown = diffuse.collapse(estimate, self.columns, self.cov)
+    def _check_distortion(self, estimate: Estimate) -> bool:
+        """Tell whether the undetermined directions need new columns, and set the next `span`."""
+        factor, n = 1.0, self.cov.shape[-1]
+        if self.step >= n and not self._may_hide_states(self.step - n, self.step):
+            # What is left will never show, and new columns would only magnify its rounding.
+            self.span = self.safe_steps = _UNLIMITED
+            return False
+        if estimate.unknown is not None and self.step < self.steps:
+            factor = rebasing.distortion(diffuse.collapse(estimate, self.columns, self.cov)[2])
+        if factor > rebasing.DISTORTION:
+            self.span, self.replaced = self.safe_steps, self.step
+        elif factor * factor < rebasing.DISTORTION:
+            self.span = min(2 * self.span, self.steps)
+        return factor > rebasing.DISTORTION
+
+    def _join(self, estimate: Estimate, distorted: bool) -> None:
+        """Put what is determined into the state, and keep the rest as free columns."""
+        self.columns, self.cov, free = diffuse.collapse(estimate, self.columns, self.cov)
         self.log_norm -= estimate.log_det
         self.squares += estimate.squares
         self.rank = self.rank + estimate.rank
         self.evidence, self.floor = None, estimate.floor
-        if unknown is None:
+        if free is None:
             return
-        if mixed is not None:
-            unknown, _, pivots = rebasing.echelon(unknown)
-            moments = rebasing.narrow(self.columns, self.cov, unknown, pivots, self.first_variances)
+        if distorted:
+            free, mixed, pivots = rebasing.echelon(free)
+            moments = rebasing.narrow(self.columns, self.cov, free, pivots, self.first_variances)
             self.columns, self.cov = moments
             shares = np.abs(mixed) / np.abs(mixed).max(2, keepdims=True)
             self.floor = (shares @ self.floor[..., None])[..., 0]
             self.changes.append(rebasing.Change(estimate.unknown, mixed))
         elif self.replaced:
-            self.changes.append(rebasing.Change(estimate.unknown, np.eye(unknown.shape[1])))
-        self.columns = np.concatenate([self.columns, unknown], axis=1)
-
-    def _replace_columns(self, estimate: Estimate) -> bool:
-        """Take new columns for the undetermined directions if these are distorted, and tell so."""
-        self.span = min(2 * self.span, self.steps)
-        if estimate.unknown is None or self.step == self.steps:
-            return False
-        mixed = rebasing.echelon(diffuse.collapse(estimate, self.columns, self.cov)[2])[1]
-        if not rebasing.is_distorted(mixed):
-            return False
-        self._join(estimate, mixed)
-        self.span, self.replaced = self.safe_steps, self.step
-        return True
+            self.changes.append(rebasing.Change(estimate.unknown, np.eye(free.shape[1])))
+        self.columns = np.concatenate([self.columns, free], axis=1)
 
     def finish(self, exact_squares: bool = False) -> ForwardFilter:
         """Take all the steps that are left.

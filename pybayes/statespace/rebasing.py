@@ -17,7 +17,7 @@ import numpy as np
 import pybayes.statespace.diffuse as diffuse
 from pybayes._core.types import Array, System
 
-# Columns are replaced once they have shrunk, grown or closed in on each other by this factor.
+# Columns are replaced once their `distortion` is over this.
 DISTORTION = 100.0
 # An entry under this share of the terms that made it is rounding.
 _CANCELLED = 1e-11
@@ -65,10 +65,10 @@ def echelon(rows: Array) -> tuple[Array, Array, Array]:
     return table[:, :, :n], table[:, :, n:], pivots
 
 
-def is_distorted(mixed: Array) -> bool:
-    """Tell from the matrix that `echelon` gave whether its rows are due to be replaced."""
-    sizes = np.abs(mixed).max(-1)
-    return bool(((sizes > DISTORTION) | (sizes < 1 / DISTORTION)).any())
+def distortion(rows: Array) -> float:
+    """The largest factor by which rows (G, u, n) have shrunk, grown or closed in on each other."""
+    sizes = np.abs(echelon(rows)[1]).max(-1)
+    return max(sizes.max(), 1 / sizes.min(), np.abs(rows).max())
 
 
 def narrow(

@@ -111,7 +111,7 @@ def test_shrinking_directions_against_exact_arithmetic(square_root, case):
     if case == "inner":
         ys[0] = 2
     elif case == "chain":
-        A, ys[0] = np.array([[-0.25, 0, 0], [0, 1, 0], [1, 1, -0.25]]), 2
+        A, ys[0] = np.array([[-0.5, 0, 0], [0, 1, 0], [1, 1, -0.5]]), 2
     elif case == "late output":
         C, ys = [[1, 0, 0], [0, 0, 1]], np.column_stack([ys, np.arange(28) % 3])
     elif case != "leading":
@@ -127,6 +127,16 @@ def test_shrinking_directions_against_exact_arithmetic(square_root, case):
     known = variances < 1e100
     assert_close(actual[0][known], means[known], 1e-7)
     assert_close(actual[1].diagonal(0, 1, 2), np.where(known, variances, np.inf), 1e-7)
+
+
+def test_a_shrinking_direction_that_never_shows_stays_undetermined(square_root):
+    A, y = np.diag([1.25, 0.125, 0.5, 0.125]), np.arange(36.0) % 5
+    A[3, 0], y[1:13] = 0.5, np.nan
+    Q, R = (np.zeros(4), np.diag([0, 0, 1, 0])), ([0], [[0.25]])
+    model = pb.LinearGaussianStateSpaceModel(
+        36, A, Q, [[0, -0.5, 1, -0.5]], R, "diffuse", square_root=square_root
+    )
+    assert_close(model.log_prob(y), exact_answers(model, y)[0].sum(), 1e-7)
 
 
 @pytest.mark.parametrize("seasons", [3, 4, 7, 12])
