@@ -26,7 +26,7 @@ _MODULUS, _GENERATOR = 61, 10
 _ENOUGH_MEMBERS = 3.0  # the effective number that ends the refinement
 _MOST_ROUNDS = 8
 _ELITE = 16  # the best members so far, around which the next round is laid
-_LEAST_WEIGHT = 0.003
+_LEAST_WEIGHT = 0.01
 
 _WINDOW = 2000  # the latest observations, by which the members are weighed
 _MEMBER_STEPS = 400_000  # what a pass over a long series may cost, in members times steps

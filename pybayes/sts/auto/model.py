@@ -51,8 +51,8 @@ class Auto:
     Examples
     --------
     >>> y = [21, 34, 29, 16, 23, 37, 31, 18, 25, 40, 33, 19, 27, 42, 36, 21]
-    >>> sts.Auto(periods=[4]).fit(y).forecast(4).mean.round(-1)
-    array([30., 40., 40., 20.])
+    >>> sts.Auto(periods=[4]).fit(y).forecast(4).mean.round()
+    array([29., 45., 38., 23.])
     """
 
     def __init__(self, periods: Sequence[float] | float | None = None) -> None:

@@ -89,9 +89,9 @@ def weigh_without_strays(family: Family, y: Array, design: Array) -> tuple[Ensem
     for _ in range(_MOST_PASSES):
         if np.count_nonzero(kept[found.steps]) + 1 < _FEWEST_OBSERVATIONS:
             break
-        # Most series show no suspect in the residuals at hand, if those cover every observation.
+        # Most series show nothing far out in the residuals at hand, if those cover every value.
         covered = len(found.steps) + 1 == np.count_nonzero(kept == kept)
-        if covered and not _beyond(SUSPECT, found, kept, ensemble.transform).any():
+        if covered and not _beyond(_STRAY, found, kept, ensemble.transform).any():
             break
         if not len(strays := _strays(family, ensemble, kept, design)):
             break
