@@ -91,7 +91,7 @@ class StructuralTimeSeries:
             Values for the first search to start from, named as in `Fit.params`.
         restarts : int, optional
             How many further searches to run from other starting points. The default depends on
-            how prone the model is to local maxima.
+            how prone the model is to local maxima. 0 also leaves out those from likely places.
         max_iterations : int
             The most steps in one search.
         """

@@ -248,10 +248,11 @@ def test_a_components_own_error_comes_through():
         sts.Sum([Broken(), sts.LocalLevel()]).fit(walk(20))
 
 
-def test_a_batch_agrees_with_the_state_space_models():
+@pytest.mark.parametrize("last", [MeanReverting(), sts.Autoregressive(1)], ids=["own", "built-in"])
+def test_a_batch_agrees_with_the_state_space_models(last):
     rng = np.random.default_rng(3)
     X, y = rng.normal(size=(44, 2)), walk(40)
-    y[[0, 17]] = np.nan
+    y[[0, 17, 39]] = np.nan
     model = sts.Sum(
         [
             sts.SemiLocalLinearTrend(),
@@ -261,7 +262,7 @@ def test_a_batch_agrees_with_the_state_space_models():
             ARIMA(1, 2),
             sts.DynamicLinearRegression(X[:, 0]),
             sts.LinearRegression(X[:, 1]),
-            MeanReverting(),
+            last,
         ]
     )
     problem = Problem(model._without_offset(), y)

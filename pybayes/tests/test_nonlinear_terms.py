@@ -17,9 +17,13 @@ NAN, ONE, ZERO = np.nan, [[1]], [[0]]
 CLASSES = [ExtendedKalmanFilter, UnscentedKalmanFilter]
 
 
-def two_alike(f, h, Q, R, prior, **options):
-    modes = [cls(f, h, Q, R, copy.deepcopy(prior), **options) for cls in CLASSES]
+def two_alike(f, h, Q, R, prior, classes=CLASSES, **options):
+    modes = [cls(f, h, Q, R, copy.deepcopy(prior), **options) for cls in classes]
     return IMMFilter(modes, [[0.9, 0.1], [0.3, 0.7]], [0.5, 0.5])
+
+
+# A differenced Jacobian would magnify the rounding of the mixture ten million times.
+two_unscented = partial(two_alike, classes=[UnscentedKalmanFilter] * 2)
 
 
 KINDS = {
@@ -212,7 +216,8 @@ def test_bad_noise(cls, noise, message, name):
 
 
 @pytest.mark.parametrize(
-    ("kind", "method"), [*[(x, y) for x in CLASSES for y in ("run", "smooth")], (two_alike, "run")]
+    ("kind", "method"),
+    [*[(x, y) for x in CLASSES for y in ("run", "smooth")], (two_unscented, "run")],
 )
 def test_a_gate_skips_outliers_and_tells_which(kind, method):
     def estimate(ys, **gate):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pybayes import sts
+from pybayes.tests.fitting_models import AIR_PASSENGERS
 
 sm = pytest.importorskip("statsmodels.api")
 
@@ -55,6 +56,23 @@ def test_arima_reaches_their_likelihood(name, order):
     assert fit.converged
     assert ours >= peer.fit().llf - 1e-5
     assert ours == pytest.approx(peer.loglike(as_theirs(fit.params)), abs=1e-3)
+
+
+@pytest.mark.parametrize("orders", [(0, 1, 1, 0, 1, 1), (1, 1, 0, 1, 1, 0), (2, 0, 0, 1, 1, 1)])
+def test_seasonal_arima_matches_their_parameters(orders):
+    y, (p, d, q, P, D, Q) = np.log(AIR_PASSENGERS), orders
+    seasons = {"seasonal_ar_order": P, "seasonal_ma_order": Q, "seasonal_integration_degree": D}
+    fit = sts.AutoregressiveIntegratedMovingAverage(p, q, d, period=12, **seasons).fit(y)
+    peer = sm.tsa.SARIMAX(
+        y,
+        order=(p, d, q),
+        seasonal_order=(P, D, Q, 12),
+        simple_differencing=True,
+        concentrate_scale=True,
+    ).fit(disp=0, method="nm", maxiter=5000, xtol=1e-7)
+    ours = np.hstack([value for name, value in fit.params.items() if "coefficients" in name])
+    assert_allclose(ours, peer.params, atol=2e-3)
+    assert fit.log_likelihood + (d + 12 * D) * np.log(2 * np.pi) / 2 == pytest.approx(peer.llf)
 
 
 def test_errors_forecasts_and_residuals():
