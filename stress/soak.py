@@ -137,6 +137,7 @@ def interrupt() -> str:
     model = state_space_model(64, 1, 200_000)
     calls = [lambda: kalman.smooth(gappy), lambda: model.log_prob(batch)]
     calls.append(lambda: particles.run(np.zeros(100_000)))
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     before = kalman.P.mean(), particles.posterior().mean()
     waits = []
     for call in calls:

@@ -1,12 +1,10 @@
 """The lane filter against the dense joint Gaussian, and its twins against each other."""
 
-import _thread
-import threading
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from pybayes.tests.interrupts import interrupted_after
 from pybayes.tests.twins import needs_compiled, numpy_twin, on_vector_path
 from pybayes.wrappers._lanes import LaneFilter
 
@@ -172,10 +170,5 @@ def test_terms_out_of_bounds_are_refused(change):
 def test_a_long_run_answers_ctrl_c():
     model = LaneFilter(60, [], [], [(0, 0, -1, 1.0)], [(0, 0, -1, 1.0)])
     values, ys = np.ones((64, 1)), np.zeros((1, 5_000_000))
-
-    def run():
-        threading.Timer(0.05, _thread.interrupt_main).start()
+    with interrupted_after(0.05):
         model.run(values, ys)
-
-    with pytest.raises(KeyboardInterrupt):
-        run()

@@ -2,9 +2,6 @@
 
 import copy
 import math
-import signal
-import sys
-import threading
 
 import numpy as np
 import pytest
@@ -14,6 +11,7 @@ import pybayes
 from pybayes import ExtendedKalmanFilter, GaussPdf, IMMFilter, KalmanFilter, UnscentedKalmanFilter
 from pybayes.tests import radar
 from pybayes.tests.c_functions import low_level
+from pybayes.tests.interrupts import interrupted_after
 from pybayes.tests.oracle import assert_estimates_equal
 from pybayes.tests.twins import needs_compiled
 
@@ -164,21 +162,13 @@ def slow(x):
 
 
 @needs_compiled
-@pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal to a thread")
 @pytest.mark.parametrize("multiple", [False, True])
 def test_a_long_series_lets_other_threads_run_and_answers_ctrl_c(multiple):
     filt = UnscentedKalmanFilter(jitted(slow), ONE, ONE, ONE, GaussPdf([0], ONE))
     filt = IMMFilter([filt], ONE, [1]) if multiple else filt
     filt.bayes(3)
-    timer = threading.Timer(0.1, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        timer.start()
-        with pytest.raises(KeyboardInterrupt):
-            filt.run(np.ones(100_000))
-    finally:
-        timer.join()
-        signal.signal(signal.SIGINT, handler)
+    with interrupted_after(0.1):
+        filt.run(np.ones(100_000))
     assert_allclose(filt.P.mu, 2)
 
 

@@ -2,10 +2,8 @@
 
 import os
 import platform
-import signal
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pybayes as pb
 from pybayes.tests.c_functions import low_level
+from pybayes.tests.interrupts import interrupted_after
 from pybayes.tests.particle_models import (
     COV,
     MEAN,
@@ -164,18 +163,11 @@ def test_a_collapse_and_an_overflow_name_their_steps():
 
 
 @needs_compiled
-@pytest.mark.skipif(not hasattr(signal, "SIGUSR1"), reason="needs signals between threads")
 def test_other_threads_run_meanwhile_and_ctrl_c_is_answered():
     filt = pb.ParticleFilter(500, pb.GaussPdf([0], [[1]]), walk(), walk(), rng=0)
     ys, before = np.zeros(3_000_000), filt.posterior().mean()
-
-    earlier = signal.signal(signal.SIGUSR1, signal.default_int_handler)
-    try:
-        threading.Timer(0.3, signal.raise_signal, [signal.SIGUSR1]).start()
-        with pytest.raises(KeyboardInterrupt):
-            filt.run(ys)
-    finally:
-        signal.signal(signal.SIGUSR1, earlier)
+    with interrupted_after(0.3):
+        filt.run(ys)
     assert filt.posterior().mean() == before
 
 

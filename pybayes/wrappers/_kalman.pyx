@@ -377,7 +377,7 @@ cdef class Stepper:
         job.order = PB_PREDICT_FIRST if predict else PB_PREDICT_NEVER
         y = self.nothing if y is None else y
         fits = pb_is_dense(<PyObject*>y) and pb_count(<PyObject*>y) == j  # `readable`, inlined
-        job.ys = pb_data(<PyObject*>y) if fits else readable(y, j)
+        job.ys = <const double*>pb_data(<PyObject*>y) if fits else readable(y, j)
         job.prior_mean = snapshot_of(mean, n)
         job.prior_cov = snapshot_of(cov, n * n)
         self.run_job()

@@ -109,7 +109,9 @@ cdef double weigh_into(
 
 cpdef (double, double) weigh(object logs, object log_priors, object weights) except *:
     cdef Py_ssize_t count = extent(logs, 0)
-    cdef const double* priors = NULL if log_priors is None else readable(log_priors, count)
+    cdef const double* priors = NULL
+    if log_priors is not None:
+        priors = readable(log_priors, count)
     cdef double effective = 0, log_total
     log_total = weigh_into(count, writable(logs, count), priors, writable(weights, count), &effective)
     return log_total, effective
