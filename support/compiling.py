@@ -41,6 +41,11 @@ GCC_SLOW_PASSES = """
     tree-reassoc tree-sink tree-slsr tree-sra
 """
 GCC_QUICK = ["-ftrack-macro-expansion=0", "--param=ggc-min-heapsize=1000000", "-pipe"]
+# Unless they are optimised, Cython's inlined copies of CPython's routines only add code.
+NO_SHORT_CUTS = """
+    CYTHON_UNPACK_METHODS CYTHON_USE_DICT_VERSIONS CYTHON_USE_PYLIST_INTERNALS
+    CYTHON_USE_PYLONG_INTERNALS CYTHON_USE_UNICODE_INTERNALS
+"""
 
 # Modules with loops of their own, or on the way of a step that takes a tenth of a microsecond.
 PER_STEP = """
@@ -152,9 +157,13 @@ class BuildExtensions(build_ext):
             if len(self.vector_paths()) > 1:
                 extension.define_macros.append(("PB_HAVE_AVX2", "1"))
             level = "-O0" if asked_for("-O0") else optimisation(extension)
+            if level == "-O0":
+                extension.define_macros += [(name, "0") for name in NO_SHORT_CUTS.split()]
             slow = GCC_SLOW_PASSES.split() if level == "-O1" and not self.is_clang else []
             quick = [] if self.is_clang else GCC_QUICK
             flags = [level, *quick, *[f"-fno-{name}" for name in slow]]
+            if not asked_for("-Wall"):
+                flags.append("-Wno-all")  # its analyses are slow, and no one wrote this C
             extension.extra_compile_args = self.flags(*flags)
         super().build_extensions()
 
