@@ -276,7 +276,7 @@ class LinGaussCPdf(GaussFamilyCPdf):
         return {**super().__getstate__(), **rows.stored(self, LinGaussCPdf, ("a", "b", "c", "d"))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        rows.store(self, LinGaussCPdf, {name: state[name] for name in "abcd"})
+        rows.store(self, LinGaussCPdf, {name: state[name] for name in ("a", "b", "c", "d")})
         super().__setstate__(state)
 
 
