@@ -43,6 +43,7 @@ def miniature(tree):
         (tree / "pybayes" / name).parent.mkdir(parents=True, exist_ok=True)
         (tree / "pybayes" / name).write_text(text)
     for name in [*BORROWED, "pybayes/wrappers/kernels/dispatch.h"]:
+        (tree / name).parent.mkdir(exist_ok=True)
         shutil.copy(ROOT / name, tree / name)
     shutil.copytree(ROOT / "support", tree / "support", ignore=JUNK)
     return tree
@@ -207,7 +208,7 @@ def test_a_binary_cannot_silently_hide_an_edit(fresh, build):
     edit(fresh / "pybayes/answer.py", "42", "43")
     edit(fresh / "pybayes/wrappers/kernels/lanes.h", "4", "8")
     warning = python(fresh)
-    assert "RuntimeWarning" in warning
+    assert "StaleBuildWarning" in warning
     assert "answer.py, wrappers/kernels/lanes.h" in warning
 
     build(fresh)
