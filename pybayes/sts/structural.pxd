@@ -18,6 +18,7 @@ cdef class StructuralModel(LinearGaussianStateSpaceModel):
 
 
 cdef class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
+    cdef dict _batch_shapes(self, system)
     cdef _read(self)
     cdef _matrices(self, Steps steps)
     cpdef bint _varies(self) except -1
@@ -26,6 +27,7 @@ cdef class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
 
 
 cdef class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
+    cdef dict _batch_shapes(self, system)
     cdef _read(self)
     cdef _matrices(self, Steps steps)
     cpdef bint _varies(self) except -1

@@ -175,6 +175,14 @@ class AdditiveStateSpaceModel(LinearGaussianStateSpaceModel):
             )
         return system
 
+    def _batch_shapes(self, system: System) -> dict[str, Batch]:
+        # As in TensorFlow Probability, a replaced noise leaves its batch axes; a prior does not.
+        shapes = LinearGaussianStateSpaceModel._batch_shapes(self, system)
+        prior = self._parameters["initial_state_prior"]
+        for i, component in enumerate(self.component_ssms):
+            shapes[f"component_ssms[{i}]"] = _batch_in_use(component, prior)
+        return shapes
+
     def _varies(self) -> bool:
         moving_offset = self.constant_offset.shape[-1:] not in ((), (1,))
         return moving_offset or any([component._varies() for component in self.component_ssms])
@@ -278,6 +286,9 @@ class IntegratedStateSpaceModel(LinearGaussianStateSpaceModel):
 
     def _matrices(self, steps: Steps) -> System:
         return integrated_system(self.original_ssm._window(steps.first, steps.count), self.lag)
+
+    def _batch_shapes(self, system: System) -> dict[str, Batch]:
+        return {"original_ssm": self.original_ssm.batch_shape}
 
     def _varies(self) -> bool:
         return self.original_ssm._varies()

@@ -158,19 +158,20 @@ def test_additive_forecast_and_own_prior():
     assert_close(model(8).forecast(y, 6), [field[8:] for field in Dense(model(14)).observations(y)])
 
 
-def test_replaced_arguments_give_no_batch_axes():
-    """As in TensorFlow Probability."""
-    prior = np.zeros((4, 1, 1)), [[1]]
+def test_a_replaced_noise_leaves_its_batch_axes_and_a_sums_replaced_prior_does_not():
+    """As in TensorFlow Probability, whose integrated model takes no prior."""
+    prior = np.zeros((6, 1, 1, 1)), [[1]]
     one = sts.LocalLevelStateSpaceModel(3, [1, 2], prior, [[1], [2], [3], [4]])
     other = sts.LocalLevelStateSpaceModel(3, 1, (np.zeros((5, 1)), [[1]]))
-    assert sts.AdditiveStateSpaceModel([one], 0, 1).batch_shape == (4, 2)
+    assert sts.AdditiveStateSpaceModel([one], 0, 1).batch_shape == (6, 4, 2)
     assert sts.AdditiveStateSpaceModel([other], initial_state_prior=wide(1)).batch_shape == ()
-    assert sts.IntegratedStateSpaceModel(other, initial_state_prior=wide(2)).batch_shape == ()
+    assert sts.IntegratedStateSpaceModel(other, initial_state_prior=wide(2)).batch_shape == (5,)
     model = sts.AdditiveStateSpaceModel([one, other], 0, 1, wide(2))
-    assert model.batch_shape == model.entropy().shape == (2,)
-    assert model.sample(seed=0).shape == (2, 3, 1)
+    assert model.batch_shape == model.entropy().shape == (4, 2)
+    assert model.sample(seed=0).shape == (4, 2, 3, 1)
     alone = sts.LocalLevelStateSpaceModel(3, 5**0.5, ([1], [[3.2]]), 1).log_prob([1, 2, 3])
-    assert_close((model[1].log_prob([1, 2, 3]), model.log_prob([1, 2, 3])[1]), (alone, alone))
+    assert_close(model[3, 1].log_prob([1, 2, 3]), alone)
+    assert_close(model.log_prob([1, 2, 3])[:, 1], [alone] * 4)
 
 
 def test_the_parts_of_one_step():

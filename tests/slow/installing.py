@@ -11,7 +11,9 @@ ROOT = Path(__file__).resolve().parents[2]
 PIP = ["-m", "pip", "--disable-pip-version-check"]
 # Build with what is installed, and fetch nothing.
 OFFLINE = ["--no-build-isolation", "--no-deps", "--no-index"]
-JUNK = shutil.ignore_patterns("__pycache__", ".*", "*.egg-info", "build", "dist", "*.so")
+JUNK = shutil.ignore_patterns(
+    "__pycache__", ".*", "*.egg-info", "build", "dist", "*.so", "tutorials"
+)
 
 
 def environment(**settings):
