@@ -19,6 +19,8 @@ from pybayes._core.types import Array
 from pybayes.pdfs.base import BatchedCPdf, RVLike
 from pybayes.pdfs.gauss import AbstractGaussPdf, GaussPdf, LogNormPdf, marginal_root, to_logarithms
 
+_COEFFICIENTS = ("a", "b", "c", "d")  # of LinGaussCPdf
+
 
 class GaussFamilyCPdf(BatchedCPdf):
     """``base_class(mean, cov)``, with the mean and covariance functions of the condition.
@@ -273,10 +275,10 @@ class LinGaussCPdf(GaussFamilyCPdf):
         return f"{type(self).__name__}(a={self.a}, b={self.b}, c={self.c}, d={self.d})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), **rows.stored(self, LinGaussCPdf, ("a", "b", "c", "d"))}
+        return {**super().__getstate__(), **rows.stored(self, LinGaussCPdf, _COEFFICIENTS)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        rows.store(self, LinGaussCPdf, {name: state[name] for name in ("a", "b", "c", "d")})
+        rows.store(self, LinGaussCPdf, {name: state[name] for name in _COEFFICIENTS})
         super().__setstate__(state)
 
 
