@@ -75,7 +75,9 @@ sanitize: $(VENV)/.has-test
 test-arm: $(VENV)/.has-base
 	sh support/arm.sh $(PY) $(ARGS)
 
+# The first pass runs the tutorials compiled, if it can. The reference needs the pure signatures.
 doc: $(VENV)/.has-doc
+	-$(MAKE) build && $(COMPILED) -m sphinx -Q -b dummy ../doc doc-tutorials
 	$(PURE) -m sphinx -q -W --keep-going ../doc doc
 
 build: $(VENV)/.has-base

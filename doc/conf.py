@@ -1,4 +1,4 @@
-"""Sphinx settings. `make doc` builds the manual from the pure package, which has the signatures."""
+"""Sphinx settings, for `make doc`."""
 
 from typing import Any
 
@@ -46,6 +46,7 @@ sphinx_gallery_conf = {
     "notebook_extensions": [],
     "capture_repr": (),
     "write_computation_times": False,
+    "min_reported_time": float("inf"),
     "remove_config_comments": True,
 }
 
