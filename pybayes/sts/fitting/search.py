@@ -78,9 +78,10 @@ class _Search:
         if len(self.scales) == 1 and self.objective.concentrated:
             if kinds == ["stationary"] and np.isfinite(self.problem.y).all():  # least squares
                 return 0
-            if self.mixed and count <= 3:  # which `search_common_factors` all but exhausts
+            # With one MA coefficient, `search_common_factors` all but exhausts the maxima.
+            if self.mixed and count <= 3 and self.coefficients[-1][2] == 1:
                 return 2 * (self.problem.size - count - 1)
-        return min(2 * count, 8)
+        return min(2 * count + 4, 8) if count else 0
 
     def starting_points(self, count: int) -> Array:
         """The guess, and then points all over the plausible range."""
