@@ -32,7 +32,12 @@ _task: Task  # in a worker process: what it runs
 
 
 def _start_worker(payload: bytes, parent: int) -> None:
+    from joblib.externals.loky import process_executor
+
     global _task
+    # loky replaces a worker that has grown, and warns from its own thread: where warnings are
+    # errors, that thread dies and the job hangs. Our workers end with their job anyway.
+    process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
     if os.name == "posix":
         threading.Thread(target=_follow, args=(parent,), daemon=True).start()

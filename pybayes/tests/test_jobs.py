@@ -141,3 +141,26 @@ def test_progress_bars(with_tqdm, capsys, monkeypatch):
             bar.add(4)
         shown = capsys.readouterr().err
         assert "7/7" in shown if visible else not shown
+
+
+GROWING = """
+import os, time, warnings
+from pybayes._core import jobs
+
+def task(item, held=[]):
+    if item == 1:
+        held.append(b"x" * 350_000_000)
+        time.sleep(1.1)  # loky weighs a worker once a second
+    return os.getpid()
+
+warnings.simplefilter("error", UserWarning)
+with jobs.Workers(task, None, 1) as workers:
+    print(len({future.result() for _, future in workers.finished(range(4))}))
+"""
+
+
+def test_a_worker_may_grow_though_warnings_are_errors():
+    pytest.importorskip("psutil")
+    environment = {**os.environ, "PYTHONPATH": str(Path(pybayes.__file__).parents[1])}
+    command = [sys.executable, "-c", GROWING]
+    assert subprocess.check_output(command, env=environment, text=True, timeout=120).strip() == "1"
