@@ -174,10 +174,10 @@ def _from_parts(years: ArrayLike, parts: ArrayLike, units: str) -> list[pd.Index
         if unit == "W" and part.max() <= 53:
             # Week 1 holds 4 January, as ISO 8601 has it, or starts on the first Monday or Sunday.
             for day, first in ((-3, "Mon"), (0, "Mon"), (0, "Sun")):
-                eve = january.astype("datetime64[D]") + day
+                eve = january.astype("datetime64[D]") + np.timedelta64(day, "D")
                 found.append(np.busday_offset(eve, part - 1, "forward", first))
         elif unit != "W" and part.max() * _MONTHS_IN[unit] <= 12:
-            found.append(january + (part - 1) * _MONTHS_IN[unit])
+            found.append(january + (part - 1) * np.timedelta64(_MONTHS_IN[unit], "M"))
     resolution = pd.to_datetime(["2000-01-01"]).dtype
     return [pd.DatetimeIndex(dates.astype(resolution)) for dates in found]
 

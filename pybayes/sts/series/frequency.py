@@ -242,14 +242,16 @@ def _days_of_the_month(months: Any, days: Integers) -> Iterator[tuple[Any, Any, 
     """Rules for a day in each month: their dates, and their offset's class and arguments."""
     import pandas as pd
 
-    starts, ends = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]") - 1
+    starts, one_day = months.astype("datetime64[D]"), np.timedelta64(1, "D")
+    ends = months + np.timedelta64(1, "M") - one_day
     yield starts, pd.offsets.MonthBegin, {}
     yield ends, pd.offsets.MonthEnd, {}
     yield np.busday_offset(starts, 0, "forward"), pd.offsets.BMonthBegin, {}
     yield np.busday_offset(ends, 0, "backward"), pd.offsets.BMonthEnd, {}
     past = days - counted(starts, "D")
     day = _mode(past)[0] + 1
-    yield np.minimum(starts + (day - 1), ends), pd.DateOffset, {"day": day} if day > 28 else {}
+    dates = np.minimum(starts + (day - 1) * one_day, ends)
+    yield dates, pd.DateOffset, {"day": day} if day > 28 else {}
     weekday, week = _mode(weekdays(days))[0], min(_mode(past // 7)[0], 3)
     mask = [int(day == weekday) for day in range(7)]
     nth = np.busday_offset(starts, week, "forward", mask)
