@@ -86,12 +86,12 @@ static inline int pb_same_bits(const double *first, const double *second, Py_ssi
 {
     if (count > 36 || count % 4)
         return memcmp(first, second, count * sizeof(double)) == 0;
-    uint64_t differences[2] = {0, 0};
-    for (Py_ssize_t i = 0; i < count; i += 4)
-        for (int lane = 0; lane < 2; lane++)
-            differences[lane] |= pb_differing_bits(first + i + lane, second + i + lane)
-                                 | pb_differing_bits(first + i + lane + 2, second + i + lane + 2);
-    return !(differences[0] | differences[1]);
+    uint64_t differences = 0;
+    for (const double *end = first + count; first < end; first += 4, second += 4)
+        differences |= pb_differing_bits(first, second) | pb_differing_bits(first + 1, second + 1)
+                       | pb_differing_bits(first + 2, second + 2)
+                       | pb_differing_bits(first + 3, second + 3);
+    return !differences;
 }
 
 /* Whether a snapshot's `count` numbers are still those of its array, which is laid out alike. */
