@@ -2,6 +2,7 @@
 
 import gc
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -32,6 +33,10 @@ DIRECTIVES = {
 # A kernel vectorised by hand needs its constant loops unrolled, and no more of -O3's slow work.
 BY_HAND = ("bank", "kalman", "lanes", "square_root")
 GCC_UNROLLING = ["-fpeel-loops", "--param=max-completely-peeled-insns=400"]
+GCC_IDLE_PASSES = """
+    code-hoisting crossjumping gcse ipa-icf partial-inlining rerun-cse-after-loop thread-jumps
+    tree-bit-ccp tree-pre tree-tail-merge tree-vrp
+"""
 CLANG_UNROLLING = ["-mllvm", "-unroll-runtime=false"]
 MSVC_FLAGS = {"-DPB_FALLBACK": "/DPB_FALLBACK", "-mavx2": "/arch:AVX2"}
 # Code that mostly calls Python gains from -O1's inlining, but not from these slow passes of it.
@@ -41,7 +46,7 @@ GCC_SLOW_PASSES = """
     tree-reassoc tree-sink tree-slsr tree-sra
 """
 GCC_QUICK = ["-ftrack-macro-expansion=0", "--param=ggc-min-heapsize=1000000", "-pipe"]
-# Unless they are optimised, Cython's inlined copies of CPython's routines only add code.
+# Below -O2, Cython's inlined copies of CPython's routines only add code.
 NO_SHORT_CUTS = """
     CYTHON_UNPACK_METHODS CYTHON_USE_DICT_VERSIONS CYTHON_USE_PYLIST_INTERNALS
     CYTHON_USE_PYLONG_INTERNALS CYTHON_USE_UNICODE_INTERNALS
@@ -134,11 +139,11 @@ class BuildExtensions(build_ext):
         directives = {**DIRECTIVES, "profile": profile}
         versions = [module.__version__ for module in (Cython, numpy, scipy)]
         if self.force or self.changed("cython", directives, versions):
-            self.discard("*.c", "*.o")
+            self.discard("*.c", "*.o", "python-O*")
         # A compiler cache gives the same code, so it is no reason to start again.
         tools = [os.environ.get(name, "").removeprefix("ccache ") for name in COMPILER_SETTINGS]
         if self.changed("compiler", tools):
-            self.discard("*.o")
+            self.discard("*.o", "python-O*")
 
         gc.set_threshold(1_000_000)  # Cython would spend a third of its time in the collector
         generated = cythonize(
@@ -157,15 +162,31 @@ class BuildExtensions(build_ext):
             if len(self.vector_paths()) > 1:
                 extension.define_macros.append(("PB_HAVE_AVX2", "1"))
             level = "-O0" if asked_for("-O0") else optimisation(extension)
-            if level == "-O0":
-                extension.define_macros += [(name, "0") for name in NO_SHORT_CUTS.split()]
-            slow = GCC_SLOW_PASSES.split() if level == "-O1" and not self.is_clang else []
-            quick = [] if self.is_clang else GCC_QUICK
-            flags = [level, *quick, *[f"-fno-{name}" for name in slow]]
-            if not asked_for("-Wall"):
-                flags.append("-Wno-all")  # its analyses are slow, and no one wrote this C
-            extension.extra_compile_args = self.flags(*flags)
+            if level != "-O2":
+                unused = NO_SHORT_CUTS.split() + ["CYTHON_USE_TYPE_SLOTS"] * (level == "-O0")
+                extension.define_macros += [(name, "0") for name in unused]
+            extension.extra_compile_args = self.module_flags(level)
         super().build_extensions()
+
+    def module_flags(self, level: str) -> list[str]:
+        """For the C that Cython writes, whose warnings take long to find and help no one."""
+        quiet = [] if asked_for("-Wall") else ["-Wno-all", "-w"]
+        if self.is_clang or self.compiler.compiler_type != "unix":
+            return self.flags(level, *quiet)
+        slow = GCC_SLOW_PASSES.split() if level == "-O1" else []
+        flags = self.flags(level, *quiet, *GCC_QUICK, *[f"-fno-{name}" for name in slow])
+        return [*flags, *self.precompiled_python_h(level, flags)]
+
+    def precompiled_python_h(self, level: str, flags: list[str]) -> list[str]:
+        """Flags that spare each module the parsing of Python.h. GCC ignores an unfit copy."""
+        if "ccache" in str(shutil.which(self.compiler.compiler_so[0])):
+            return []  # it would stop caching
+        header = Path(self.build_temp, f"python{level}.h")
+        if not header.exists():
+            header.write_text("#define PY_SSIZE_T_CLEAN\n#include <Python.h>\n", encoding="utf-8")
+            folders = [f"-I{folder}" for folder in self.include_dirs]
+            subprocess.run([*self.compiler.compiler_so, *folders, *flags, str(header)], check=False)
+        return ["-include", str(header)]
 
     def compiler_version(self) -> str:
         command = [*self.compiler.compiler_so, "--version"]
@@ -206,8 +227,9 @@ class BuildExtensions(build_ext):
         if not target.exists() or target.stat().st_mtime < edited:
             level = ["-O3"]
             if source.stem in BY_HAND:
-                unrolling = CLANG_UNROLLING if self.is_clang else GCC_UNROLLING
-                level = ["-O2", "-fno-tree-vectorize", *unrolling]
+                by_gcc = [*GCC_UNROLLING, *[f"-fno-{name}" for name in GCC_IDLE_PASSES.split()]]
+                level = ["-O2", "-fno-tree-vectorize"]
+                level += CLANG_UNROLLING if self.is_clang else by_gcc
             self.compiler.compile(
                 [str(source)],
                 output_dir=folder,
