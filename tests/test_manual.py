@@ -34,7 +34,8 @@ def test_docstring_examples(environment, tmp_path):
 
 
 def test_the_readme_example(tmp_path):
-    code = (ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    blocks = (ROOT / "README.md").read_text("utf-8").split("```python")[1:]
+    code = "".join(block.split("```")[0] for block in blocks)
     printed = subprocess.check_output([sys.executable, "-c", code], env=COMPILED, cwd=tmp_path)
     assert printed.startswith(b"[798.37")
     assert (tmp_path / "co2.png").stat().st_size > 10_000
