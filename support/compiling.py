@@ -163,8 +163,7 @@ class BuildExtensions(build_ext):
                 extension.define_macros.append(("PB_HAVE_AVX2", "1"))
             level = "-O0" if asked_for("-O0") else optimisation(extension)
             if level != "-O2":
-                unused = NO_SHORT_CUTS.split() + ["CYTHON_USE_TYPE_SLOTS"] * (level == "-O0")
-                extension.define_macros += [(name, "0") for name in unused]
+                extension.define_macros += [(name, "0") for name in NO_SHORT_CUTS.split()]
             extension.extra_compile_args = self.module_flags(level)
         super().build_extensions()
 
